@@ -1,0 +1,1 @@
+"""The mathematics, in plain functions: passes on the device, small problems on the host."""

@@ -1,0 +1,105 @@
+"""The settings of a decomposition, checked once."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+Ranks = int | Sequence[int] | Sequence[Sequence[int]]
+
+THETA = 0.1
+TOL = 2e-2
+MAX_ITER = 128
+
+
+@dataclass(frozen=True)
+class Settings:
+    """What the solver needs to know. `BTTDALayer` documents the fields."""
+
+    n_blocks: int = 4
+    theta: float | None = None
+    ranks: Ranks | None = None
+    shrinkage: str | float = "lw"
+    toeplitz: Sequence[int] = ()
+    tol: float = TOL
+    max_iter: int = MAX_ITER
+
+    def __post_init__(self) -> None:
+        for name in ("n_blocks", "max_iter"):
+            require(is_count(getattr(self, name)), name, "an integer >= 1", getattr(self, name))
+        if self.theta is not None and self.ranks is not None:
+            raise ValueError(
+                f"Give theta or ranks, not both; got theta={self.theta!r} and ranks={self.ranks!r}."
+            )
+        require(self.theta is None or is_share(self.theta), "theta", "in [0, 1]", self.theta)
+        require(
+            self.ranks is None or self._has_valid_ranks(),
+            "ranks",
+            f"an integer >= 1, one for each mode, or such a sequence for each of the "
+            f"n_blocks={self.n_blocks} blocks",
+            self.ranks,
+        )
+        require(
+            is_share(self.shrinkage) or self.shrinkage in ("lw", "oas"),
+            "shrinkage",
+            "'lw', 'oas' or a number in [0, 1]",
+            self.shrinkage,
+        )
+        modes_ok = _is_sequence(self.toeplitz) and all(map(_is_integer, self.toeplitz))
+        require(modes_ok, "toeplitz", "a sequence of modes, such as (-1,)", self.toeplitz)
+        require(isinstance(self.tol, Real) and 0 <= self.tol < math.inf, "tol", ">= 0", self.tol)
+
+    def toeplitz_modes(self, order: int) -> set[int]:
+        """Return the Toeplitz modes of a tensor of some order, counted from 0."""
+        rule = f"modes from {-order} to {order - 1} (the trial axis does not count)"
+        require(all(-order <= k < order for k in self.toeplitz), "toeplitz", rule, self.toeplitz)
+        return {int(mode) % order for mode in self.toeplitz}
+
+    def given_ranks(self, shape: Sequence[int]) -> list[tuple[int, ...]] | None:
+        """Return each block's ranks for trials of a shape, or None if `theta` picks them."""
+        ranks: Any = self.ranks
+        if ranks is None:
+            return None
+        if _is_integer(ranks):
+            ranks = [ranks if size > 1 else 1 for size in shape]
+        blocks = [ranks] * self.n_blocks if _is_integer(ranks[0]) else ranks
+        for block in blocks:
+            rule = f"one for each of the {len(shape)} modes of trials of shape {tuple(shape)}"
+            require(len(block) == len(shape), "ranks", rule, block)
+            for mode, (rank, size) in enumerate(zip(block, shape, strict=True)):
+                require(rank <= size, f"The rank of mode {mode}", f"at most its size, {size}", rank)
+        return [tuple(map(int, block)) for block in blocks]
+
+    def _has_valid_ranks(self) -> bool:
+        def is_block(ranks: Any) -> bool:
+            return _is_sequence(ranks) and len(ranks) > 0 and all(map(is_count, ranks))
+
+        ranks: Any = self.ranks
+        if is_count(ranks) or is_block(ranks):
+            return True
+        return _is_sequence(ranks) and len(ranks) == self.n_blocks and all(map(is_block, ranks))
+
+
+def require(holds: bool, name: str, rule: str, value: Any) -> None:
+    """Refuse a setting, with the rule and the offending value."""
+    if not holds:
+        raise ValueError(f"{name} must be {rule}, got {value!r}.")
+
+
+def is_count(value: Any) -> bool:
+    """Whether a value is an integer of at least 1."""
+    return _is_integer(value) and value >= 1
+
+
+def is_share(value: Any) -> bool:
+    """Whether a value is a number in [0, 1]."""
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
+
+
+def _is_integer(value: Any) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def _is_sequence(value: Any) -> bool:
+    return isinstance(value, list | tuple | range) or getattr(value, "ndim", 0) > 0

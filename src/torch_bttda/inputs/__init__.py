@@ -1,0 +1,1 @@
+"""The one gate that turns what users bring into checked tensors."""

@@ -1,0 +1,156 @@
+"""Trials held in an array, a tensor or a list."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+MAX_MODE = 10_000
+MAX_VALUES = 2**32
+
+
+def as_tensor(X: Any, *, first_trial: int = 0) -> Tensor:
+    """Return finite float32 or float64 trials, sharing memory with `X` where that is possible.
+
+    The result must never be written to. `first_trial` numbers the trials of a batch in errors.
+    """
+    if isinstance(X, list | tuple) or _is_column_of_trials(X):
+        X = _stack(list(X))
+    if hasattr(X, "toarray") or (isinstance(X, Tensor) and X.layout != torch.strided):
+        raise TypeError(f"X must be dense; sparse input is not supported, got {type(X).__name__}.")
+    if np.ma.is_masked(X):
+        raise ValueError(f"X must have no missing values, but {X.mask.sum()} are masked.")
+    array = X.detach() if isinstance(X, Tensor) else np.asarray(X)
+    if array.ndim == 0:
+        raise TypeError(f"X must be an array of trials, got {type(X).__name__}: {X!r:.80}.")
+    _check_size(array.shape)
+    tensor = _to_float(array if isinstance(array, Tensor) else _from_numpy(array))
+    _check_finite(tensor, first_trial)
+    return tensor
+
+
+def _check_finite(X: Tensor, first_trial: int) -> None:
+    """Refuse NaN and infinity, and say where the first one is."""
+    # A finite sum clears the data without a mask of their size.
+    if math.isfinite(X.sum()):
+        return
+    for number, trial in enumerate(X, first_trial):
+        wrong = ~trial.isfinite().cpu()
+        if wrong.any():
+            where = tuple(wrong.nonzero()[0].tolist())
+            value = float(trial[where])
+            raise ValueError(
+                f"X must be finite, but trial {number} has "
+                f"{'NaN' if math.isnan(value) else f'infinity ({value})'} at index {where}. "
+                "Drop or repair that trial or channel."
+            )
+
+
+def check_shape(shape: Sequence[int], fitted: tuple[int, ...], owner: str) -> None:
+    """Refuse trials whose shape is not the fitted one, and guess what went wrong."""
+    trial = tuple(shape[1:])
+    if trial == fitted:
+        return
+    hint = ""
+    if tuple(shape) == fitted:
+        hint = " Reshape your data: a single trial needs a trial axis too, as in X[None]."
+    elif sorted(trial) == sorted(fitted) or _holds(shape, fitted):
+        hint = " The axes look swapped."
+    elif len(trial) == len(fitted) == 1:
+        hint = (
+            f" X has {trial[0]} features, but {owner} is expecting {fitted[0]} features as input."
+        )
+    raise ValueError(
+        f"{owner} was fitted on trials of shape {fitted}, but X has shape {tuple(shape)}, "
+        f"that is, trials of shape {trial}.{hint}"
+    )
+
+
+def check_modes(shape: Sequence[int]) -> None:
+    """Refuse a trial shape whose scatter matrices would not fit in memory."""
+    for mode, size in enumerate(shape):
+        if size > MAX_MODE:
+            raise ValueError(
+                f"A mode may have at most {MAX_MODE:,} entries, but mode {mode} has {size:,}: "
+                f"each of its scatter matrices would take {8e-9 * size**2:.1f} GB. "
+                "Downsample or crop the trials, or split a flattened mode into its parts."
+            )
+
+
+def _holds(shape: Sequence[int], fitted: tuple[int, ...]) -> bool:
+    """Whether the fitted shape is there, with the trials on another axis than the first."""
+    return len(fitted) > 1 and any(
+        (*shape[:axis], *shape[axis + 1 :]) == fitted for axis in range(1, len(shape))
+    )
+
+
+def _check_size(shape: Sequence[int]) -> None:
+    shape = tuple(shape)
+    if len(shape) < 2:
+        raise ValueError(
+            f"X must have shape (trials, D1, ..., DK), got {shape}. "
+            "Reshape your data so that the first axis counts the trials."
+        )
+    if 0 in shape[1:]:
+        raise ValueError(f"X has 0 feature(s) (shape={shape}) while a minimum of 1 is required.")
+    if math.prod(shape) > MAX_VALUES:
+        raise ValueError(
+            f"An array may hold at most {MAX_VALUES:,} values, but X of shape {shape} has "
+            f"{math.prod(shape):,}. Downsample the trials, or fit the layers from a DataLoader."
+        )
+
+
+def _stack(trials: Sequence[Any]) -> Any:
+    shapes = [tuple(np.shape(trial)) for trial in trials]
+    for number, shape in enumerate(shapes):
+        if shape != shapes[0]:
+            raise ValueError(
+                f"All trials must have the same shape and length, but trial 0 has {shapes[0]} "
+                f"and trial {number} has {shape}. Crop them to a common window."
+            )
+    if shapes:
+        _check_size((len(shapes), *shapes[0]))
+    if shapes and all(isinstance(trial, Tensor) for trial in trials):
+        return torch.stack(list(trials))
+    return np.ma.stack(trials) if any(map(np.ma.is_masked, trials)) else np.asarray(trials)
+
+
+def _from_numpy(X: np.ndarray) -> Tensor:
+    if X.dtype == object:
+        X = X.astype(np.float64)
+    if X.dtype.kind not in "biufc":
+        raise ValueError(f"X must hold real numbers, got values of type {X.dtype}.")
+    dtype = X.dtype.newbyteorder("=")
+    if dtype.kind == "c":
+        dtype = np.dtype(np.complex64)
+    elif dtype.itemsize > 8 or (dtype.kind == "u" and dtype.itemsize > 4):
+        dtype = np.dtype(np.float64)
+    elif dtype.kind == "u":  # torch has few operations on unsigned types
+        dtype = np.promote_types(dtype, np.int8)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(np.require(X, dtype, ["C", "A", "E"]))
+
+
+def _to_float(X: Tensor) -> Tensor:
+    if X.is_complex():
+        raise ValueError(
+            "Complex data not supported: X must be real. Pass magnitudes, or stack the real "
+            "and imaginary parts along a new mode."
+        )
+    if X.dtype in (torch.float32, torch.float64):
+        return X
+    single = X.float()
+    # Past 2**24, float32 would round integers, and the signal may lie in their last digits.
+    if not X.is_floating_point() and X.numel() and single.abs().max() >= 2**24:
+        return X.double()
+    return single
+
+
+def _is_column_of_trials(X: Any) -> bool:
+    """Whether `X` is an object array or a pandas column with one trial in each entry."""
+    return getattr(X, "ndim", None) == 1 and getattr(X, "dtype", None) == np.dtype(object)

@@ -1,0 +1,97 @@
+"""Class labels, in whatever form they come."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.exceptions import DataConversionWarning
+from torch import Tensor
+
+
+def as_labels(y: Any, n_trials: int) -> np.ndarray:
+    """Return one label per trial, as a vector of booleans, whole numbers or text."""
+    if y is None:
+        raise ValueError(
+            "Fitting requires y to be passed, but the target y is None. Give one label per trial."
+        )
+    if isinstance(y, Tensor):
+        y = y.detach().cpu()
+        y = y.double() if y.dtype == torch.bfloat16 else y
+    if np.ma.is_masked(y):
+        raise _missing(int(np.flatnonzero(y.mask)[0]), "a masked value")
+    # NumPy would turn a NaN among strings into the label "nan".
+    labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
+    if labels.ndim == 2 and labels.shape[1] == 1:
+        labels = labels[:, 0]
+    if labels.ndim != 1:
+        raise ValueError(
+            f"y should be a 1d array with one label per trial, got shape {labels.shape}. "
+            "For one-hot labels pass y.argmax(1); for MNE events pass events[:, 2]."
+        )
+    if len(labels) != n_trials:
+        raise ValueError(
+            f"y must have one label per trial, but X has {n_trials} trials "
+            f"and y has {len(labels)} labels."
+        )
+    if labels.dtype.kind in "OT":
+        labels = _unbox(labels)
+    if labels.dtype.kind == "f":
+        _check_whole(labels)
+    elif labels.dtype.kind not in "biuUS":
+        raise ValueError(
+            f"Unknown label type {labels.dtype}: labels must be text, booleans or whole numbers."
+        )
+    return labels
+
+
+def warn_if_column(y: Any) -> None:
+    """Give the warning that scikit-learn's estimators give for labels of shape (trials, 1)."""
+    if len(getattr(y, "shape", ())) == 2 and y.shape[1] == 1:
+        message = "A column-vector y was passed when a 1d array was expected; it is read as one."
+        warnings.warn(message, DataConversionWarning, stacklevel=4)
+
+
+def check_classes(classes: np.ndarray, n_trials: int) -> None:
+    """Refuse labels from which no discriminant can be learnt."""
+    if n_trials == 0:
+        raise ValueError("Fitting needs trials, but X has 0 trials.")
+    if len(classes) < 2:
+        raise ValueError(
+            f"Fitting needs at least 2 classes, but y has one class only: {classes.tolist()[0]!r}."
+        )
+    if len(classes) == n_trials > 2:
+        raise ValueError(
+            f"Some class must have two trials, but all {n_trials} labels differ. "
+            "They look continuous, or like trial numbers."
+        )
+
+
+def _unbox(labels: np.ndarray) -> np.ndarray:
+    values = [label.item() if hasattr(label, "item") else label for label in labels]
+    for trial, value in enumerate(values):
+        if not isinstance(value, str | bytes | int | float) or value != value:
+            raise _missing(trial, repr(value))
+        if isinstance(value, str | bytes) != isinstance(values[0], str | bytes):
+            raise ValueError(
+                "Labels must be all text or all numbers, but trial 0 has "
+                f"{values[0]!r} and trial {trial} has {value!r}."
+            )
+    return np.array(values)
+
+
+def _check_whole(labels: np.ndarray) -> None:
+    for trial in np.flatnonzero(~np.isfinite(labels))[:1]:
+        raise _missing(trial, "NaN" if np.isnan(labels[trial]) else "infinity")
+    for trial in np.flatnonzero(labels != labels.round())[:1]:
+        raise ValueError(
+            "Unknown label type: continuous. Labels must name classes, "
+            f"but trial {trial} has {labels[trial]}."
+        )
+
+
+def _missing(trial: int, found: str) -> ValueError:
+    return ValueError(
+        f"Every trial needs a label (text, a boolean or a whole number), but that of trial {trial} "
+        f"is missing: y has {found}. Drop or label that trial."
+    )
