@@ -1,0 +1,1 @@
+"""scikit-learn faces of the layers. Import them from `torch_bttda`."""
