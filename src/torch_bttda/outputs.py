@@ -12,7 +12,7 @@ from typing import Any
 @contextmanager
 def written_whole(path: str | os.PathLike[str]) -> Iterator[Path]:
     """Yield a path to write to, with the same suffix; it becomes `path` if nothing is raised."""
-    path = Path(path)
+    path = Path(path).expanduser().resolve()  # a link stays a link
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
     try:

@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torch_bttda.core.settings import is_count, is_share, require
+
 __all__ = ["Simulation", "erp", "motor_imagery"]
 
 # 10-20 electrodes seen from above: x to the right, y to the front, the head's radius near 1.
@@ -76,6 +78,8 @@ def erp(
     -------
     Simulation
     """
+    _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
+    require(is_share(target_share), "target_share", "in [0, 1]", target_share)
     rng = np.random.default_rng(seed)
     names, positions = _montage(n_channels)
     times = np.arange(n_times) / sfreq
@@ -116,8 +120,9 @@ def motor_imagery(
     -------
     Simulation
     """
-    if n_classes not in (2, 3):
-        raise ValueError(f"n_classes must be 2 or 3, got {n_classes!r}.")
+    _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
+    require(n_classes in (2, 3), "n_classes", "2 or 3", n_classes)
+    require(is_share(depth), "depth", "in [0, 1]", depth)
     rng = np.random.default_rng(seed)
     names, positions = _montage(n_channels)
     times = np.arange(n_times) / sfreq
@@ -131,6 +136,12 @@ def motor_imagery(
     X = _noise(rng, n_trials, positions, n_times, sfreq) + patterns.T @ rhythms
     courses = np.tile(course, (n_classes, 1))
     return Simulation(X, np.array(classes)[numbers], sfreq, names, patterns, courses)
+
+
+def _check_sizes(sfreq: float, **counts: int) -> None:
+    require(sfreq > 0, "sfreq", "positive", sfreq)
+    for name, count in counts.items():
+        require(is_count(count), name, "an integer >= 1", count)
 
 
 def _montage(n_channels: int) -> tuple[list[str], np.ndarray]:

@@ -1,8 +1,9 @@
 """What the estimators share: the way in for data, the fitted module, and pickling."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.trials import Device, as_trials, check_device, chunk_size
-from torch_bttda.inputs.arrays import check_shape
+from torch_bttda.inputs.arrays import check_modes, check_shape, peek_shape
 from torch_bttda.inputs.epochs import Layout, read_trials
 from torch_bttda.inputs.labels import as_labels, warn_if_column
 from torch_bttda.nn.base import FORMAT_VERSION, check_version, warn_once
@@ -26,6 +27,9 @@ class ModuleEstimator(BaseEstimator):
     A subclass gives `_build`, which makes the unfitted module from the parameters and any plain
     fitted attributes. Unpickling calls it again, so no private class is ever pickled.
     """
+
+    # Whether the input's own modes get scatter matrices, which limits their sizes.
+    _limits_modes: ClassVar[bool] = False
 
     device: Device
     module_: nn.Module
@@ -69,6 +73,8 @@ class ModuleEstimator(BaseEstimator):
         self.__dict__ = vars(draft)
 
     def _read_for_fit(self, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
+        if self._limits_modes:
+            check_modes(peek_shape(X)[1:])
         trials, events, self.layout_ = read_trials(X)
         labels = as_labels(events if y is None else y, len(trials))
         warn_if_column(y)
@@ -109,12 +115,15 @@ class ModuleEstimator(BaseEstimator):
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
         check_version(state.pop("format_version"))
+        # An earlier release did not know the parameters that have been added since.
+        parameters = inspect.signature(type(self)).parameters
+        defaults = {name: parameter.default for name, parameter in parameters.items()}
         tensors = state.pop("state_dict", None)
-        super().__setstate__(state)
+        super().__setstate__({**defaults, **state})
         if tensors is not None:
             # Parameters may have been set since the fit; the module follows those of the fit.
             as_fitted = type(self).__new__(type(self))
-            vars(as_fitted).update(vars(self), **self._fitted_with)
+            vars(as_fitted).update(vars(self), **{**defaults, **self._fitted_with})
             module = as_fitted._build()
             module.load_state_dict(tensors)
             self.module_ = module.to(_usable(as_fitted.device))

@@ -32,6 +32,8 @@ class BTTDAClassifier(ModuleClassifier):
     classes_ : ndarray, shape (classes,)
     """
 
+    _limits_modes = True
+
     module_: nn.Sequential
 
     def __init__(

@@ -18,6 +18,8 @@ from torch_bttda.nn.layers import BTTDALayer, HODALayer, sum_of_blocks
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ModuleEstimator):
+    _limits_modes = True
+
     module_: BTTDALayer
 
     @property

@@ -1,8 +1,9 @@
 """Trials held in an array, a tensor or a list."""
 
 import math
+import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,47 @@ from torch import Tensor
 MAX_MODE = 10_000
 MAX_VALUES = 2**32
 
+Place = Callable[[tuple[int, ...]], str]
 
-def as_tensor(X: Any, *, first_trial: int = 0) -> Tensor:
+
+def as_tensor(X: Any, *, first_trial: int = 0, place: Place = "index {}".format) -> Tensor:
     """Return finite float32 or float64 trials, sharing memory with `X` where that is possible.
 
-    The result must never be written to. `first_trial` numbers the trials of a batch in errors.
+    The result must never be written to. In errors, `first_trial` numbers the trials of a batch,
+    and `place` puts an index within a trial into words.
     """
     if isinstance(X, list | tuple) or _is_column_of_trials(X):
         X = _stack(list(X))
     if hasattr(X, "toarray") or (isinstance(X, Tensor) and X.layout != torch.strided):
         raise TypeError(f"X must be dense; sparse input is not supported, got {type(X).__name__}.")
+    if isinstance(X, torch.utils.data.Dataset) or hasattr(type(X), "ch_names"):
+        raise TypeError(
+            f"X must be an array of trials here, got a {type(X).__name__} object. Pass its data "
+            "as an array, with the same channels in the same order at every call."
+        )
     if np.ma.is_masked(X):
-        raise ValueError(f"X must have no missing values, but {X.mask.sum()} are masked.")
+        trial, *where = np.argwhere(X.mask)[0].tolist()
+        raise ValueError(
+            f"X must have no missing values, but trial {first_trial + trial} is masked "
+            f"at {place(tuple(where))}."
+        )
     array = X.detach() if isinstance(X, Tensor) else np.asarray(X)
     if array.ndim == 0:
         raise TypeError(f"X must be an array of trials, got {type(X).__name__}: {X!r:.80}.")
-    _check_size(array.shape)
+    check_size(array.shape)
     tensor = _to_float(array if isinstance(array, Tensor) else _from_numpy(array))
-    _check_finite(tensor, first_trial)
+    _check_finite(tensor, first_trial, place)
     return tensor
 
 
-def _check_finite(X: Tensor, first_trial: int) -> None:
+def peek_shape(X: Any) -> tuple[int, ...]:
+    """Return the shape of an array or a list of arrays without reading it; of others, ()."""
+    if isinstance(X, list | tuple) and X:
+        return (len(X), *getattr(X[0], "shape", ()))
+    return tuple(getattr(X, "shape", ()))
+
+
+def _check_finite(X: Tensor, first_trial: int, place: Place) -> None:
     """Refuse NaN and infinity, and say where the first one is."""
     # A finite sum clears the data without a mask of their size.
     if math.isfinite(X.sum()):
@@ -45,7 +65,7 @@ def _check_finite(X: Tensor, first_trial: int) -> None:
             value = float(trial[where])
             raise ValueError(
                 f"X must be finite, but trial {number} has "
-                f"{'NaN' if math.isnan(value) else f'infinity ({value})'} at index {where}. "
+                f"{'NaN' if math.isnan(value) else f'infinity ({value})'} at {place(where)}. "
                 "Drop or repair that trial or channel."
             )
 
@@ -88,7 +108,8 @@ def _holds(shape: Sequence[int], fitted: tuple[int, ...]) -> bool:
     )
 
 
-def _check_size(shape: Sequence[int]) -> None:
+def check_size(shape: Sequence[int]) -> None:
+    """Refuse a shape that holds no trials, or too many values."""
     shape = tuple(shape)
     if len(shape) < 2:
         raise ValueError(
@@ -105,15 +126,21 @@ def _check_size(shape: Sequence[int]) -> None:
 
 
 def _stack(trials: Sequence[Any]) -> Any:
-    shapes = [tuple(np.shape(trial)) for trial in trials]
-    for number, shape in enumerate(shapes):
+    shapes: list[tuple[int, ...]] = []
+    for number, trial in enumerate(trials):
+        try:
+            shapes.append(shape := tuple(np.shape(trial)))
+        except ValueError:
+            raise ValueError(
+                f"A trial must be one array, but the parts of trial {number} differ in length."
+            ) from None
         if shape != shapes[0]:
             raise ValueError(
                 f"All trials must have the same shape and length, but trial 0 has {shapes[0]} "
                 f"and trial {number} has {shape}. Crop them to a common window."
             )
     if shapes:
-        _check_size((len(shapes), *shapes[0]))
+        check_size((len(shapes), *shapes[0]))
     if shapes and all(isinstance(trial, Tensor) for trial in trials):
         return torch.stack(list(trials))
     return np.ma.stack(trials) if any(map(np.ma.is_masked, trials)) else np.asarray(trials)
@@ -121,6 +148,8 @@ def _stack(trials: Sequence[Any]) -> Any:
 
 def _from_numpy(X: np.ndarray) -> Tensor:
     if X.dtype == object:
+        if pandas := sys.modules.get("pandas"):  # its own missing value is no number
+            X = np.where(pandas.isna(X), np.nan, X)
         X = X.astype(np.float64)
     if X.dtype.kind not in "biufc":
         raise ValueError(f"X must hold real numbers, got values of type {X.dtype}.")
@@ -131,9 +160,14 @@ def _from_numpy(X: np.ndarray) -> Tensor:
         dtype = np.dtype(np.float64)
     elif dtype.kind == "u":  # torch has few operations on unsigned types
         dtype = np.promote_types(dtype, np.int8)
+    X = np.require(X, dtype, ["C", "A", "E"])
+    if min(X.strides) < 0:  # on an axis of size 1, which NumPy takes for contiguous
+        X = X.copy()
+    if X.flags.writeable:
+        return torch.from_numpy(X)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(np.require(X, dtype, ["C", "A", "E"]))
+        return torch.from_numpy(X)
 
 
 def _to_float(X: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypedDict
 import numpy as np
 from torch import Tensor
 
-from torch_bttda.inputs.arrays import as_tensor
+from torch_bttda.inputs.arrays import as_tensor, check_size
 
 
 class Layout(TypedDict):
@@ -42,9 +42,16 @@ def read_trials(X: Any, fitted: Layout | None = None) -> Recording:
     if not parts or not all(isinstance(part, mne.BaseEpochs) for part in parts):
         return Recording(as_tensor(X), None, None)
     layout = fitted or _describe(parts[0])
+    n_trials = sum(len(part.events) for part in parts)
+    check_size((n_trials, len(layout["ch_names"]), layout["n_times"]))
     data, events = zip(*(_extract(part, layout) for part in parts), strict=True)
     joined = data[0] if len(data) == 1 else np.concatenate(data)
-    return Recording(as_tensor(joined), np.concatenate(events), layout)
+
+    def place(index: tuple[int, ...]) -> str:
+        time = layout["tmin"] + index[1] / layout["sfreq"]
+        return f"channel {layout['ch_names'][index[0]]!r}, sample {index[1]} ({time:.3f} s)"
+
+    return Recording(as_tensor(joined, place=place), np.concatenate(events), layout)
 
 
 def _describe(epochs: Any) -> Layout:

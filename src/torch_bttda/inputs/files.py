@@ -2,8 +2,8 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +21,7 @@ class RecordingFile:
     """Checked trials, (trials, channels, ...), their labels, and what else their file tells."""
 
     X: np.ndarray
-    y: np.ndarray
+    y: Any  # a vector; None only if no labels were asked for
     groups: np.ndarray | None = None
     sfreq: float | None = None
     tmin: float | None = None
@@ -36,11 +36,13 @@ def read_recording(
     groups_key: str | None = None,
     trial_axis: int | None = None,
     channel_axis: int | None = None,
+    labelled: bool = True,
 ) -> RecordingFile:
     """Read trials and labels from `.npz`, `.mat`, MNE's `-epo.fif` or EEGLAB's `.set`.
 
     The keys name variables (`a.b` is a field of a MATLAB struct) or, for epochs, columns of the
-    metadata. They and the axes are needed only where the file is ambiguous.
+    metadata. They and the axes are needed only where the file is ambiguous. Unless
+    `labelled`, a file needs no labels, and `y` is None.
     """
     path = Path(path).expanduser()
     name = path.name.lower()
@@ -49,22 +51,23 @@ def read_recording(
     if not path.is_file():
         raise FileNotFoundError(f"There is no recording at '{path}'.")
     if not name.endswith((".npz", ".mat")):
-        return _from_epochs(path, y_key, groups_key)
+        recording = _from_epochs(path, y_key if labelled else None, groups_key)
+        return recording if labelled else replace(recording, y=None)
 
     variables = _Variables(path, _read_npz(path) if name.endswith(".npz") else _read_mat(path))
     X = variables.trials(x_key)
-    y = variables.labels(y_key, X.shape)
+    y = None
+    with suppress(*(() if labelled else (ValueError,))):
+        y = variables.labels(y_key, X.shape)
     if trial_axis is None:
-        trial_axis = variables.trial_axis(X.shape, len(y), first_is_usual=name.endswith(".npz"))
+        trial_axis = variables.trial_axis(X.shape, y, first_is_usual=name.endswith(".npz"))
     axes = [trial_axis] if channel_axis is None else [trial_axis, channel_axis]
-    if not all(-X.ndim <= axis < X.ndim for axis in axes) or len({a % X.ndim for a in axes}) < len(
-        axes
-    ):
+    if len({axis % X.ndim for axis in axes if -X.ndim <= axis < X.ndim}) < len(axes):
         raise ValueError(f"trial_axis and channel_axis must be two axes of {X.shape}, got {axes}.")
     X = read_trials(np.moveaxis(X, axes, range(len(axes)))).X.numpy()
     return RecordingFile(
         X,
-        as_labels(y, len(X)),
+        as_labels(y, len(X)) if labelled else None,
         None if groups_key is None else as_labels(variables.get(groups_key).squeeze(), len(X)),
         variables.number("sfreq", "srate", "fs", "Fs"),
         variables.number("tmin"),
@@ -103,12 +106,12 @@ class _Variables:
         ]
         return np.atleast_1d(self._choose(key, "y", fitting, "the labels", "y_key").squeeze())
 
-    def trial_axis(self, shape: tuple[int, ...], n_labels: int, *, first_is_usual: bool) -> int:
-        axes = [axis for axis, size in enumerate(shape) if size == n_labels]
+    def trial_axis(self, shape: tuple[int, ...], y: Any, *, first_is_usual: bool) -> int:
+        axes = [axis for axis, size in enumerate(shape) if y is None or size == len(y)]
         if not axes:
-            raise self._error(f"has {n_labels} labels, but no axis of {shape} has that length")
+            raise self._error(f"has {len(y)} labels, but no axis of {shape} has that length")
         if len(axes) > 1 and not (first_is_usual and axes[0] == 0):
-            raise self._error(f"may have its {n_labels} trials on axes {axes}: set trial_axis")
+            raise self._error(f"may have its trials on any of the axes {axes}: set trial_axis")
         return axes[0]
 
     def number(self, *names: str) -> float | None:

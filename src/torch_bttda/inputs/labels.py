@@ -22,8 +22,8 @@ def as_labels(y: Any, n_trials: int) -> np.ndarray:
         raise _missing(int(np.flatnonzero(y.mask)[0]), "a masked value")
     # NumPy would turn a NaN among strings into the label "nan".
     labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
-    if labels.ndim == 2 and labels.shape[1] == 1:
-        labels = labels[:, 0]
+    if labels.ndim == 2 and (labels.shape[1] == 1 or labels.shape == (1, n_trials)):
+        labels = labels.ravel()
     if labels.ndim != 1:
         raise ValueError(
             f"y should be a 1d array with one label per trial, got shape {labels.shape}. "

@@ -1,5 +1,6 @@
 """Trials that arrive in batches and are read again for every pass."""
 
+import copy
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -37,7 +38,7 @@ class Batches:
                 f"Fitting reads batches, but {type(loader).__name__} is a dataset. "
                 "Pass DataLoader(dataset, batch_size=256)."
             )
-        self._loader = _each_trial_once(loader) if isinstance(loader, data.DataLoader) else loader
+        self._loader = each_trial_once(loader) if isinstance(loader, data.DataLoader) else loader
         self._n_trials: int | None = None
 
     def __iter__(self) -> Iterator[tuple[Tensor, np.ndarray]]:
@@ -63,7 +64,7 @@ class Batches:
         self._n_trials = n_trials
 
 
-def _each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
+def each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
     """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling."""
     if loader.batch_sampler is None and not isinstance(loader.dataset, data.IterableDataset):
         return loader
@@ -74,7 +75,7 @@ def _each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
             options = {"batch_size": sampler.batch_size, "sampler": _indices(sampler.sampler)}
     elif loader.batch_sampler is not None:
         options = {"batch_sampler": list(loader.batch_sampler)}
-    return data.DataLoader(
+    plain = data.DataLoader(
         loader.dataset,
         collate_fn=loader.collate_fn,
         num_workers=loader.num_workers,
@@ -84,6 +85,9 @@ def _each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
         generator=torch.Generator(),  # or each pass would advance the global random state
         **options,
     )
+    twin = copy.copy(loader)  # a subclass may do more to its batches
+    vars(twin).update(vars(plain))
+    return twin
 
 
 def _indices(sampler: Any) -> Sequence[int]:

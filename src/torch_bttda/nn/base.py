@@ -1,9 +1,7 @@
 """What every layer that is fitted from data shares: fitting, saving and loading."""
 
-import threading
 import warnings
-import weakref
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, ClassVar, Self
 
@@ -13,7 +11,8 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.trials import Device, Trials, as_trials
-from torch_bttda.inputs.arrays import as_tensor, check_shape
+from torch_bttda.inputs.arrays import as_tensor, check_modes, check_shape, peek_shape
+from torch_bttda.nn.loading import Load, Undo
 
 FORMAT_VERSION = 1
 
@@ -30,6 +29,8 @@ class FittedLayer(nn.Module):
 
     # The tensors that are parameters; the others are buffers.
     _parameter_names: ClassVar[tuple[str, ...]] = ()
+    # Whether the fit forms a scatter matrix for each mode, which limits the modes' sizes.
+    _limits_modes: ClassVar[bool] = False
 
     format_version: Tensor
 
@@ -65,6 +66,8 @@ class FittedLayer(nn.Module):
         -------
         self
         """
+        if self._limits_modes:
+            check_modes(peek_shape(X)[1:])
         with full_precision(), restored_on_failure([self]):
             self._fit_trials(as_trials(X, y, device, distributed))
             warn_once([self])
@@ -145,27 +148,26 @@ class FittedLayer(nn.Module):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # torch calls this, not `load_state_dict`, on a layer inside a model.
         state = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
-        undo = _LoadInProgress.join(errors=args[-1])
+        load = Load.join(errors=args[-1])
         try:
             if state and (self.is_fitted or set(state) != {"format_version"}):
                 self._check_state(state, prefix)
-                undo.append(_snapshot(self, values=True))
+                load.steps.append(_snapshot(self, values=True))
                 # With the same shapes torch copies in place, and optimizers keep their tensors.
                 if _shapes_of(state) != _shapes_of(self.state_dict()):
                     self._install(state, self.format_version.device)
                 self.input_shape = tuple(state["trial_shape"].tolist())
             elif state:
                 self._check_version(state, prefix)
+            super()._load_from_state_dict(state_dict, prefix, *args)
         except BaseException:
-            while undo:
-                undo.pop()()
+            load.undo()
             raise
-        super()._load_from_state_dict(state_dict, prefix, *args)
 
     def _check_version(self, state: State, prefix: str) -> None:
         version = state.get("format_version")
-        if not isinstance(version, Tensor) or version.numel() != 1:
-            raise self._refusal(f"'{prefix}format_version' is missing")
+        if not isinstance(version, Tensor) or version.numel() != 1 or not version >= 1:
+            raise self._refusal(f"'{prefix}format_version' is missing or damaged")
         check_version(int(version))
 
     def _check_state(self, state: State, prefix: str) -> None:
@@ -231,37 +233,17 @@ def warn_once(layers: Iterable[FittedLayer]) -> None:
         warnings.warn(concerns[0], ConvergenceWarning, stacklevel=3)
 
 
-def _snapshot(layer: FittedLayer, *, values: bool) -> Callable[[], None]:
+def _snapshot(layer: FittedLayer, *, values: bool) -> Undo:
     attributes = {k: v.copy() if isinstance(v, dict) else v for k, v in vars(layer).items()}
     tensors = [*layer.parameters(), *layer.buffers()] if values else []
     copies = [tensor.detach().clone() for tensor in tensors]
-    reference = weakref.ref(layer)
 
     def restore() -> None:
-        if (layer := reference()) is not None:
-            vars(layer).clear()
-            vars(layer).update(attributes)
+        layer.__dict__ = attributes
         for tensor, copy in zip(tensors, copies, strict=True):
             tensor.data.copy_(copy)
 
     return restore
-
-
-class _LoadInProgress:
-    """Lets a layer that refuses its state undo the layers loaded before it in the same call.
-
-    torch hands one list of errors to every module of a load, which identifies that load.
-    """
-
-    _current = threading.local()
-
-    @classmethod
-    def join(cls, errors: list[str]) -> list[Callable[[], None]]:
-        """Return the steps that undo this load so far."""
-        if getattr(cls._current, "errors", None) is not errors:
-            cls._current.errors, cls._current.undo = errors, []
-        undo: list[Callable[[], None]] = cls._current.undo
-        return undo
 
 
 def _shapes_of(state: Mapping[str, Tensor]) -> Shapes:

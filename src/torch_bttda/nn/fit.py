@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.trials import Device, Trials, as_trials
+from torch_bttda.inputs.arrays import check_modes, peek_shape
 from torch_bttda.nn.base import FittedLayer, restored_on_failure, warn_once
+from torch_bttda.nn.standardize import Standardize
 
 Model = TypeVar("Model", bound=nn.Module)
 Step = Callable[[Tensor], Any]
@@ -50,6 +52,8 @@ def fit_layers(
     if layers := unfitted_layers(model):
         if device is None:
             device = next((parameter.device for parameter in model.parameters()), None)
+        if limits_modes(model):
+            check_modes(peek_shape(X)[1:])
         with full_precision():
             trials = as_trials(X, y, device, distributed)
         with restored_on_failure(layers):
@@ -78,11 +82,22 @@ def evaluating(model: nn.Module) -> Iterator[None]:
         yield
     finally:
         for module, training in modes:
+            if isinstance(module, FittedLayer):
+                module.train(training)  # for the blocks that a fit has just made
             module.training = training
 
 
+def limits_modes(model: nn.Module) -> bool:
+    """Whether the input's shape is known to reach a layer that limits the sizes of modes."""
+    if type(model) is nn.Sequential:
+        return limits_modes(next((m for m in model if type(m) is not Standardize), nn.Module()))
+    return isinstance(model, FittedLayer) and model._limits_modes and not model.is_fitted
+
+
 def _fit(model: nn.Module, trials: Trials) -> None:
-    if isinstance(model, FittedLayer):
+    if model._forward_pre_hooks:  # they may change the input, and only a call runs them
+        _fit_by_tracing(model, trials)
+    elif isinstance(model, FittedLayer):
         model._fit_trials(trials)
     elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
         _fit_in_turn(model, trials)
@@ -109,10 +124,10 @@ def _fit_by_tracing(model: nn.Module, trials: Trials) -> None:
     """Run the model until it calls an unfitted layer, fit that on its input, and start again."""
     run = _typed(model)
     while layers := unfitted_layers(model):
-        layer, _ = _first_call(run, trials.example, layers)
+        layer, _ = first_call(run, trials.example, layers)
 
         def reaching(X: Tensor, layer: FittedLayer = layer) -> Tensor:
-            return _first_call(run, X, [layer])[1]
+            return first_call(run, X, [layer])[1]
 
         layer._fit_trials(trials.map(_checked(reaching, f"The input of {type(layer).__name__}")))
 
@@ -121,7 +136,9 @@ class _Reached(BaseException):
     """Stops a forward pass. It is no `Exception`, so that the model's handlers let it through."""
 
 
-def _first_call(run: Step, X: Tensor, layers: Sequence[FittedLayer]) -> tuple[FittedLayer, Tensor]:
+def first_call(run: Step, X: Tensor, layers: Sequence[FittedLayer]) -> tuple[FittedLayer, Tensor]:
+    """Return the first of some layers that `run(X)` calls, and what it is called with."""
+
     def stop(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         raise _Reached(layer, *args, *kwargs.values())
 

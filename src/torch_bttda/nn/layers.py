@@ -52,6 +52,8 @@ class BTTDALayer(FittedLayer):
         and `nmse`.
     """
 
+    _limits_modes = True
+
     def __init__(
         self,
         n_blocks: int = 4,
