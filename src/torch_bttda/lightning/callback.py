@@ -1,0 +1,201 @@
+"""The callback that fits layers before training, and unfreezes them during it."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial, wraps
+from numbers import Integral
+from typing import Any
+
+import torch
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities import rank_zero_info
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from sklearn.exceptions import NotFittedError
+from torch import Tensor, nn
+
+from torch_bttda.core.settings import is_share, require
+from torch_bttda.lightning.fitting import fit_module
+from torch_bttda.lightning.patching import replaced
+from torch_bttda.nn.base import FittedLayer
+
+
+class FitLayers(Callback):
+    """Fit every unfitted layer of a `LightningModule` from its training data.
+
+    Each layer is fitted on what `training_step` feeds it in eval mode. That happens after a
+    checkpoint is loaded, and before the optimizers and DDP take the parameters.
+
+    Parameters
+    ----------
+    unfreeze_at : int, optional
+        The epoch, counted from 0, from which frozen layers are trained too. By default, never.
+    lr_factor : float in [0, 1]
+        Their learning rate from then on, as a share of their optimizer's current one.
+    label_key : int or str, optional
+        Where a batch has its labels. By default `y`, `label(s)` or `target(s)`, or else second.
+    """
+
+    def __init__(
+        self,
+        *,
+        unfreeze_at: int | None = None,
+        lr_factor: float = 0.1,
+        label_key: int | str | None = None,
+    ) -> None:
+        is_epoch = isinstance(unfreeze_at, Integral) and int(unfreeze_at) >= 0
+        require(unfreeze_at is None or is_epoch, "unfreeze_at", "an epoch >= 0", unfreeze_at)
+        require(is_share(lr_factor), "lr_factor", "in [0, 1]", lr_factor)
+        self.unfreeze_at = unfreeze_at
+        self.lr_factor = lr_factor
+        self.label_key = label_key
+        self._undo = ExitStack()
+        self._held: list[nn.Parameter] = []
+        self._is_released = False
+        self._random_states: list[list[Tensor]] = []
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        if stage != "fit":
+            return
+        self._random_states = []
+        # No hook lies between the checkpoint's load and the strategy's setup, which wraps the
+        # model and builds the optimizers. Only there is the model both whole and still free.
+        late = partial(self._prepare, trainer.strategy.setup)
+        self._undo.enter_context(replaced(trainer.strategy, setup=late))
+        for name in ("setup", "configure_model"):
+            if is_overridden(name, pl_module):
+                hook = self._fitting_on_demand(trainer, getattr(pl_module, name))
+                self._undo.enter_context(replaced(pl_module, **{name: hook}))
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.unfreeze_at is not None and trainer.optimizers:
+            self._slow_down(trainer.optimizers)
+        held = set(self._held)
+        # With nothing else to train, `backward` needs their gradients, which are then dropped.
+        if any(p.requires_grad for p in pl_module.parameters() if p not in held):
+            _require_grad(self._held, False)
+        if len(self._random_states) == trainer.world_size:
+            _set_random_state(pl_module.device, self._random_states[trainer.global_rank])
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        # A run that resumes within an epoch does not start that epoch again.
+        is_due = self.unfreeze_at is not None and trainer.current_epoch >= self.unfreeze_at
+        if is_due and not self._is_released:
+            self._is_released = True
+            for layer in _layers(pl_module):
+                layer.unfreeze()
+
+    def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if not self._is_released:
+            for parameter in self._held:
+                parameter.grad = None
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        # Shuffling and dropout go on after a resume as they would have without it.
+        states = [_random_state(pl_module.device)] * trainer.world_size
+        if trainer.world_size > 1 and torch.distributed.is_initialized():
+            torch.distributed.all_gather_object(states, states[0])
+        checkpoint["torch_random_states"] = states
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        self._random_states = checkpoint.get("torch_random_states", [])
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self._undo.close()
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._undo.close()
+
+    def _fitting_on_demand(self, trainer: Trainer, hook: Callable[..., None]) -> Any:
+        """Let a hook build modules from a layer's `output_shape`."""
+
+        @wraps(hook)
+        def fitting(*args: Any, **kwargs: Any) -> None:
+            try:
+                hook(*args, **kwargs)
+            except NotFittedError:
+                fit_module(trainer, trainer.lightning_module, self.label_key)
+                hook(*args, **kwargs)
+
+        return fitting
+
+    def _prepare(self, setup_strategy: Callable[[Trainer], None], trainer: Trainer) -> None:
+        self._undo.close()
+        module = trainer.lightning_module
+        if fit_module(trainer, module, self.label_key):
+            for callback in trainer.callbacks:  # type: ignore[attr-defined]
+                if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+                    callback.setup(trainer, module, "fit")  # its copy of the module is unfitted
+        self._hold(module)
+        parameters = [p for layer in _layers(module) for p in layer.parameters()]
+        if isinstance(trainer.strategy, DDPStrategy) and any(p.requires_grad for p in parameters):
+            # Held parameters get no gradient for a while, and the last block's patterns never.
+            trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
+        setup_strategy(trainer)
+
+    def _hold(self, module: LightningModule) -> None:
+        """Show frozen parameters as trainable: DDP and optimizers ignore the others for good."""
+        is_idle = not any(p.requires_grad for p in module.parameters())
+        ours = dict.fromkeys(p for layer in _layers(module) for p in layer.parameters())
+        needed = is_idle or self.unfreeze_at is not None
+        earlier = set(self._held if self._is_released else [])
+        self._held = [p for p in ours if needed and (not p.requires_grad or p in earlier)]
+        self._is_released = False
+        _require_grad(self._held, True)
+        self._undo.callback(lambda: _require_grad(self._held, self._is_released))
+        if is_idle and ours and self.unfreeze_at is None:
+            rank_zero_info("The layers are fitted and frozen, so the epochs change nothing.")
+
+    def _slow_down(self, optimizers: list[torch.optim.Optimizer]) -> None:
+        """Shorten the held parameters' steps, which is to lower their learning rate.
+
+        A parameter group of their own would upset the schedulers, which count the groups.
+        """
+        known = [{p for group in o.param_groups for p in group["params"]} for o in optimizers]
+        missing = [p for p in self._held if not any(p in parameters for parameters in known)]
+        group = optimizers[0].param_groups[0]
+        group["params"].extend(missing)
+        if "param_names" in group:
+            group["param_names"].extend(f"unfrozen.{number}" for number in range(len(missing)))
+        known[0].update(missing)
+        starts: list[tuple[Tensor, Tensor]] = []
+
+        def remember(own: set[Tensor], *_: Any) -> None:
+            starts[:] = [
+                (p, p.detach().clone()) for p in self._held if p in own and self._is_released
+            ]
+
+        def shorten(*_: Any) -> None:
+            for parameter, start in starts:
+                parameter.data.copy_(start.lerp(parameter.data, self.lr_factor))
+
+        for optimizer, own in zip(optimizers, known, strict=True):
+            self._undo.enter_context(optimizer.register_step_pre_hook(partial(remember, own)))
+            self._undo.enter_context(optimizer.register_step_post_hook(shorten))
+
+
+def _layers(module: nn.Module) -> list[FittedLayer]:
+    return [layer for layer in module.modules() if isinstance(layer, FittedLayer)]
+
+
+def _require_grad(parameters: list[nn.Parameter], required: bool) -> None:
+    for parameter in parameters:
+        parameter.requires_grad_(required)
+
+
+def _random_state(device: torch.device) -> list[Tensor]:
+    on_gpu = [torch.cuda.get_rng_state(device)] if device.type == "cuda" else []
+    return [torch.get_rng_state(), *on_gpu]
+
+
+def _set_random_state(device: torch.device, states: list[Tensor]) -> None:
+    torch.set_rng_state(states[0].cpu())
+    if device.type == "cuda" and len(states) > 1:
+        torch.cuda.set_rng_state(states[1].cpu(), device)

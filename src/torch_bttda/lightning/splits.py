@@ -1,0 +1,49 @@
+"""Dividing trials into training, validation and test parts, each with every class."""
+
+import numpy as np
+
+PARTS = ("train", "val", "test")
+N_DRAWS = 200
+
+
+def split(
+    y: np.ndarray, groups: np.ndarray | None, shares: tuple[float, float], seed: int
+) -> np.ndarray:
+    """Return each trial's part, as its place in `PARTS`, for a validation and a test share."""
+    rng = np.random.default_rng(seed)
+    if groups is not None:
+        return _by_group(y, groups, shares, rng)
+    parts = np.empty(len(y), dtype=np.uint8)
+    for label in np.unique(y):
+        members = y == label
+        sizes = _sizes(int(members.sum()), shares)
+        if sizes[0] < 1:
+            raise ValueError(
+                f"Every part of the split needs every class, but class {label.item()!r} is too "
+                f"small: it has {members.sum()} trials. Lower val_share or test_share, or set "
+                "one to 0."
+            )
+        parts[members] = rng.permutation(np.repeat(range(len(PARTS)), sizes))
+    return parts
+
+
+def _by_group(
+    y: np.ndarray, groups: np.ndarray, shares: tuple[float, float], rng: np.random.Generator
+) -> np.ndarray:
+    names, membership = np.unique(groups, return_inverse=True)
+    classes, numbers = np.unique(y, return_inverse=True)
+    sizes = _sizes(len(names), shares)
+    needed = np.count_nonzero(sizes) * len(classes)
+    for _ in range(N_DRAWS if sizes[0] >= 1 else 0):
+        parts = rng.permutation(np.repeat(range(len(PARTS)), sizes))[membership]
+        if len(np.unique(parts * len(classes) + numbers)) == needed:
+            return parts.astype(np.uint8)
+    raise ValueError(
+        f"Every part of the split needs whole groups and every class, but {len(names)} groups "
+        "cannot give that. Set val_share or test_share to 0, or use smaller groups."
+    )
+
+
+def _sizes(count: int, shares: tuple[float, float]) -> list[int]:
+    held = [max(1, round(share * count)) if share else 0 for share in shares]
+    return [count - sum(held), *held]
