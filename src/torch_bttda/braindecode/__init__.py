@@ -1,0 +1,9 @@
+"""BTTDA with a deep backbone, for braindecode and skorch. Needs the `braindecode` extra."""
+
+from torch_bttda.extras import needs_extra
+
+with needs_extra("braindecode"):
+    from torch_bttda.braindecode.callback import FitLayers
+    from torch_bttda.braindecode.net import BTTDANet
+
+__all__ = ["BTTDANet", "FitLayers"]
