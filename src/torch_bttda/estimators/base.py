@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import torch
 from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.metrics import accuracy_score
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
@@ -59,7 +60,7 @@ class ModuleEstimator(BaseEstimator):
         module = self._build()
         layers = unfitted_layers(module)
         fit_model(module, as_trials(X, y, self.device))
-        warn_once(layers)
+        warn_once(layers, depth=2)
         self.module_ = module
 
     @contextmanager
@@ -158,7 +159,10 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         check_is_fitted(self, "module_")
         trials, events, _ = read_trials(X, self.layout_)
         labels = as_labels(events if y is None else y, len(trials))
-        return float(super().score(X if hasattr(X, "columns") else trials, labels, sample_weight))
+        predicted = self.predict(X if hasattr(X, "columns") else trials)
+        if labels.dtype.kind == predicted.dtype.kind == "S":  # scikit-learn takes no bytes
+            labels, predicted = (np.char.decode(a, "latin-1") for a in (labels, predicted))
+        return float(accuracy_score(labels, predicted, sample_weight=sample_weight))
 
     def _read_for_fit(self, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
         trials, labels = super()._read_for_fit(X, y)

@@ -26,11 +26,7 @@ def as_tensor(X: Any, *, first_trial: int = 0, place: Place = "index {}".format)
         X = _stack(list(X))
     if hasattr(X, "toarray") or (isinstance(X, Tensor) and X.layout != torch.strided):
         raise TypeError(f"X must be dense; sparse input is not supported, got {type(X).__name__}.")
-    if isinstance(X, torch.utils.data.Dataset) or hasattr(type(X), "ch_names"):
-        raise TypeError(
-            f"X must be an array of trials here, got a {type(X).__name__} object. Pass its data "
-            "as an array, with the same channels in the same order at every call."
-        )
+    _refuse_object(X)
     if np.ma.is_masked(X):
         trial, *where = np.argwhere(X.mask)[0].tolist()
         raise ValueError(
@@ -104,7 +100,8 @@ def check_modes(shape: Sequence[int]) -> None:
 def _holds(shape: Sequence[int], fitted: tuple[int, ...]) -> bool:
     """Whether the fitted shape is there, with the trials on another axis than the first."""
     return len(fitted) > 1 and any(
-        (*shape[:axis], *shape[axis + 1 :]) == fitted for axis in range(1, len(shape))
+        sorted((*shape[:axis], *shape[axis + 1 :])) == sorted(fitted)
+        for axis in range(1, len(shape))
     )
 
 
@@ -125,9 +122,19 @@ def check_size(shape: Sequence[int]) -> None:
         )
 
 
+def _refuse_object(X: Any) -> None:
+    """Refuse what NumPy would read entry by entry, or without its channels' names."""
+    if isinstance(X, torch.utils.data.Dataset) or hasattr(type(X), "ch_names"):
+        raise TypeError(
+            f"X must be an array of trials here, got a {type(X).__name__} object. Pass its data "
+            "as an array, with the same channels in the same order at every call."
+        )
+
+
 def _stack(trials: Sequence[Any]) -> Any:
     shapes: list[tuple[int, ...]] = []
     for number, trial in enumerate(trials):
+        _refuse_object(trial)
         try:
             shapes.append(shape := tuple(np.shape(trial)))
         except ValueError:

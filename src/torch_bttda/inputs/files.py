@@ -102,6 +102,7 @@ class _Variables:
             for name, array in self._loaded()
             if array.squeeze().ndim == 1
             and array.size in shape
+            and array.dtype != object
             and len(set(array.flat)) < array.size
         ]
         return np.atleast_1d(self._choose(key, "y", fitting, "the labels", "y_key").squeeze())
@@ -189,7 +190,8 @@ def _flatten(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
                 array = np.asarray(value)
             except ValueError:  # a cell array of unequal sizes, which the gate will describe
                 array = np.fromiter(value, dtype=object)
-            yield prefix + name, array
+            # MATLAB pads the rows of a character matrix with spaces.
+            yield prefix + name, np.char.rstrip(array) if array.dtype.kind == "U" else array
 
 
 def _from_epochs(path: Path, y_key: str | None, groups_key: str | None) -> RecordingFile:

@@ -9,7 +9,7 @@ from sklearn.exceptions import DataConversionWarning
 from torch import Tensor
 
 
-def as_labels(y: Any, n_trials: int) -> np.ndarray:
+def as_labels(y: Any, n_trials: int, *, first_trial: int = 0) -> np.ndarray:
     """Return one label per trial, as a vector of booleans, whole numbers or text."""
     if y is None:
         raise ValueError(
@@ -19,7 +19,7 @@ def as_labels(y: Any, n_trials: int) -> np.ndarray:
         y = y.detach().cpu()
         y = y.double() if y.dtype == torch.bfloat16 else y
     if np.ma.is_masked(y):
-        raise _missing(int(np.flatnonzero(y.mask)[0]), "a masked value")
+        raise _missing(first_trial + int(np.flatnonzero(y.mask)[0]), "a masked value")
     # NumPy would turn a NaN among strings into the label "nan".
     labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
     if labels.ndim == 2 and (labels.shape[1] == 1 or labels.shape == (1, n_trials)):
@@ -32,12 +32,12 @@ def as_labels(y: Any, n_trials: int) -> np.ndarray:
     if len(labels) != n_trials:
         raise ValueError(
             f"y must have one label per trial, but X has {n_trials} trials "
-            f"and y has {len(labels)} labels."
+            f"and y has {len(labels)} labels. The first axis of X counts the trials."
         )
     if labels.dtype.kind in "OT":
-        labels = _unbox(labels)
+        labels = _unbox(labels, first_trial)
     if labels.dtype.kind == "f":
-        _check_whole(labels)
+        _check_whole(labels, first_trial)
     elif labels.dtype.kind not in "biuUS":
         raise ValueError(
             f"Unknown label type {labels.dtype}: labels must be text, booleans or whole numbers."
@@ -67,26 +67,31 @@ def check_classes(classes: np.ndarray, n_trials: int) -> None:
         )
 
 
-def _unbox(labels: np.ndarray) -> np.ndarray:
+def check_alike(first: Any, label: Any, trial: int) -> None:
+    """Refuse a mix of text and numbers, which NumPy would silently turn into text."""
+    if isinstance(label, str | bytes) != isinstance(first, str | bytes):
+        raise ValueError(
+            f"Labels must be all text or all numbers, but trial {trial} has {label!r} "
+            f"and an earlier one has {first!r}."
+        )
+
+
+def _unbox(labels: np.ndarray, first_trial: int) -> np.ndarray:
     values = [label.item() if hasattr(label, "item") else label for label in labels]
-    for trial, value in enumerate(values):
+    for trial, value in enumerate(values, first_trial):
         if not isinstance(value, str | bytes | int | float) or value != value:
             raise _missing(trial, repr(value))
-        if isinstance(value, str | bytes) != isinstance(values[0], str | bytes):
-            raise ValueError(
-                "Labels must be all text or all numbers, but trial 0 has "
-                f"{values[0]!r} and trial {trial} has {value!r}."
-            )
+        check_alike(values[0], value, trial)
     return np.array(values)
 
 
-def _check_whole(labels: np.ndarray) -> None:
-    for trial in np.flatnonzero(~np.isfinite(labels))[:1]:
-        raise _missing(trial, "NaN" if np.isnan(labels[trial]) else "infinity")
-    for trial in np.flatnonzero(labels != labels.round())[:1]:
+def _check_whole(labels: np.ndarray, first_trial: int) -> None:
+    for row in np.flatnonzero(~np.isfinite(labels))[:1]:
+        raise _missing(first_trial + row, "NaN" if np.isnan(labels[row]) else "infinity")
+    for row in np.flatnonzero(labels != labels.round())[:1]:
         raise ValueError(
             "Unknown label type: continuous. Labels must name classes, "
-            f"but trial {trial} has {labels[trial]}."
+            f"but trial {first_trial + row} has {labels[row]}."
         )
 
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.utils import data
 
 from torch_bttda.inputs.arrays import as_tensor
-from torch_bttda.inputs.labels import as_labels
+from torch_bttda.inputs.labels import as_labels, check_alike
 
 
 def is_loader(X: Any) -> bool:
@@ -42,7 +42,7 @@ class Batches:
         self._n_trials: int | None = None
 
     def __iter__(self) -> Iterator[tuple[Tensor, np.ndarray]]:
-        n_trials, shape = 0, None
+        n_trials, shape, first = 0, None, None
         for batch in self._loader:
             if not isinstance(batch, list | tuple) or len(batch) < 2:
                 raise TypeError(f"Each batch must be (X, y, ...), got {batch!r:.80}.")
@@ -53,9 +53,12 @@ class Batches:
                     f"All trials must have the same shape and length, but trial 0 has {shape} "
                     f"and trial {n_trials} has {tuple(X.shape[1:])}."
                 )
-            n_trials += len(X)
             if len(X):
-                yield X, as_labels(batch[1], len(X))
+                labels = as_labels(batch[1], len(X), first_trial=n_trials)
+                first = labels[0].item() if first is None else first
+                check_alike(first, labels[0].item(), n_trials)
+                yield X, labels
+            n_trials += len(X)
         if self._n_trials not in (None, n_trials):
             raise ValueError(
                 f"The loader must give the same trials on every pass, but gave {self._n_trials} "

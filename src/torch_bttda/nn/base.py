@@ -227,10 +227,10 @@ def restored_on_failure(layers: Iterable[FittedLayer], *, values: bool = False) 
         raise
 
 
-def warn_once(layers: Iterable[FittedLayer]) -> None:
-    """Give one warning for all the layers whose fits ran out of sweeps."""
+def warn_once(layers: Iterable[FittedLayer], *, depth: int = 1) -> None:
+    """Give one warning for all fits that ran out of sweeps, `depth` calls into this package."""
     if concerns := [concern for layer in layers if (concern := layer._concern())]:
-        warnings.warn(concerns[0], ConvergenceWarning, stacklevel=3)
+        warnings.warn(concerns[0], ConvergenceWarning, stacklevel=2 + depth)
 
 
 def _snapshot(layer: FittedLayer, *, values: bool) -> Undo:

@@ -141,7 +141,7 @@ def _share_to_keep(offset: Tensor, rest: Tensor, count: Tensor, trials: Trials) 
     # The root mean square lets a few drifting channels speak up among many steady ones.
     ratio = float((offset / rest)[judged].square().mean().sqrt())
     per_direction = ratio * float(count.max() - 1)
-    return (10 * per_direction) ** -0.5 if ratio > 1 and per_direction > DRIFT else 1.0
+    return (3 * per_direction) ** -0.5 if ratio > 1 and per_direction > DRIFT else 1.0
 
 
 def _rounding(trials: Trials) -> float:

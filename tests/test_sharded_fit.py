@@ -1,0 +1,98 @@
+"""Two gloo processes, each with its own shard, end with the model of one process."""
+
+import os
+import subprocess
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+import torch
+from torch import nn
+from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
+
+from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers, simulate
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
+
+
+def trials():
+    """An odd number of trials, sorted by class."""
+    data = simulate.erp(121, 4, 24, amplitude=20.0, target_share=1 / 3)
+    order = data.y.argsort()
+    return TensorDataset(torch.tensor(data.X[order]), torch.tensor(data.y[order]))
+
+
+def logits(*data, theta=0.5, **options):
+    model = nn.Sequential(Standardize(), BTTDALayer(3, theta), LDAHead())
+    return fit_layers(model, *data, **options)(trials().tensors[0])
+
+
+def shard(dataset, rank, cut):
+    return DataLoader(Subset(dataset, range(cut, 121) if rank else range(cut)), 16)
+
+
+def with_nan(dataset, rank):
+    dataset.tensors[0][100] = torch.nan
+    return logits(shard(dataset, rank, 60))
+
+
+def padded(dataset, **options):
+    return DataLoader(dataset, 16, sampler=DistributedSampler(dataset, **options))
+
+
+SHARDED = {
+    "uneven shards": lambda d, rank: logits(shard(d, rank, 100)),
+    "each shard lacks a class": lambda d, rank: logits(shard(d, rank, 81)),
+    "an empty shard": lambda d, rank: logits(shard(d, rank, 0)),
+    "padding": lambda d, rank: logits(padded(d)),
+    "a dropped tail": lambda d, rank: logits(padded(d, drop_last=True)),
+    "no sampler": lambda d, rank: logits(DataLoader(d, 16, shuffle=True)),
+    "arrays as shards": lambda d, rank: logits(*d[rank::2], distributed=True),
+    "whole arrays": lambda d, rank: logits(*d.tensors),
+}
+OTHERS = {
+    "more features than trials": lambda d, rank: logits(padded(d), theta=0.9),
+    "each on its own": lambda d, rank: logits(padded(d), distributed=False),
+    "NaN": with_nan,
+}
+
+
+def work(rank, folder):
+    torch.distributed.init_process_group(
+        "gloo", (folder / "store").as_uri(), timedelta(minutes=5), world_size=2, rank=rank
+    )
+    results = {}
+    for name, fit in {**SHARDED, **OTHERS}.items():
+        try:
+            results[name] = fit(trials(), rank)
+        except ValueError as error:
+            results[name] = str(error)
+    torch.save(results, folder / f"{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
+    env = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
+    command = [sys.executable, __file__, str(tmp_path)]
+    ranks = [subprocess.Popen([*command, rank], env=env) for rank in "01"]
+    try:
+        assert [process.wait(600) for process in ranks] == [0, 0]
+    finally:
+        for process in ranks:
+            process.kill()
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
+
+    expected = dict.fromkeys(SHARDED, logits(*trials().tensors))
+    expected["more features than trials"] = logits(*trials().tensors, theta=0.9)
+    torch.testing.assert_close({name: first[name] for name in expected}, expected)
+    assert [name for name in expected if not torch.equal(first[name], second[name])] in (
+        [],
+        ["no sampler"],
+    )
+    assert not torch.allclose(first["each on its own"], second["each on its own"])
+    assert first["NaN"] == second["NaN"] and "has NaN" in first["NaN"]
+
+
+if __name__ == "__main__":
+    work(int(sys.argv[2]), Path(sys.argv[1]))
