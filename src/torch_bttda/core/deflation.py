@@ -1,6 +1,7 @@
 """BTTDA: one HODA block after another, each on what the others left."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from torch import Tensor
@@ -77,7 +78,9 @@ def _start(trials: Trials, settings: Settings, n_blocks: int) -> Residual:
 def _fit_block(
     residual: Residual, ranks: Sequence[int], settings: Settings
 ) -> tuple[BlockFit, Residual]:
-    weights, n_sweeps, weights_converged = fit_backward(residual, ranks, settings)
+    weights, n_sweeps, weights_converged, kurtosis = fit_backward(residual, ranks, settings)
     patterns, rest, patterns_converged = fit_forward(residual, weights, settings)
     converged = weights_converged and patterns_converged
-    return BlockFit(weights, patterns, n_sweeps, converged, rest.nmse), rest
+    return BlockFit(weights, patterns, n_sweeps, converged, rest.nmse), replace(
+        rest, kurtosis=kurtosis
+    )

@@ -47,6 +47,10 @@ class HeldFeatures:
         """Return the features along (features, components) axes."""
         return HeldFeatures(self.counts, axes.T @ self.means, axes.T @ self.noise)
 
+    def leading(self, n_features: int) -> "HeldFeatures":
+        """Return the first so many features."""
+        return HeldFeatures(self.counts, self.means[:n_features], self.noise[:n_features])
+
     def centred(self) -> Tensor:
         """Return the trials less their overall mean, (features, trials)."""
         return self.noise + self.means.repeat_interleave(self.counts.long(), 1)

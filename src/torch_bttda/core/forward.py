@@ -10,7 +10,14 @@ from torch_bttda.core.noise import MAX_MOMENTS
 from torch_bttda.core.precision import null_level
 from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.tensor import Factors, identity, multiply, unfold
+from torch_bttda.core.tensor import (
+    Factors,
+    multiply,
+    multiply_pairs,
+    pair_modes,
+    reduce_pairs,
+    unfold,
+)
 
 # Given a mode and all patterns: H'H and E'H, where H is the core sent through the other patterns.
 NormalEquations = Callable[[int, Factors], list[Tensor]]
@@ -20,61 +27,77 @@ def fit_forward(
     residual: Residual, weights: Factors, settings: Settings
 ) -> tuple[list[Tensor], Residual, bool]:
     """Return the (D_k, R_k) patterns, the residual that they leave, and whether they converged."""
-    equations = _normal_equations(residual, weights)
+    size, n_features = residual.means[..., 0].numel(), math.prod(U.shape[1] for U in weights)
+    small = n_features * size <= MAX_MOMENTS and n_features <= 4 * residual.noise.trials.n_trials
+    equations = (_from_products if small else _by_passes)(residual, weights)
     level = null_level(residual.noise.trials.example.dtype)
     A = list(weights)
     for _ in range(settings.max_iter):
         change = 0.0
-        for mode in range(len(A)):
+        for mode, old in enumerate(A):
             gram, cross = equations(mode, A)
             # Damping the step, not the solution, is exact at convergence, and leaves alone the
             # patterns of cores that are zero throughout.
-            gradient = torch.addmm(cross, A[mode], gram, alpha=-1)
-            gram.diagonal().add_(level * float(gram.trace()) + 1e-6 * residual.floors[mode])
-            step = torch.linalg.solve_ex(gram, gradient.T).result.T
-            A[mode] = A[mode] + step
-            change = max(change, float(step.norm()) / max(float(A[mode].norm()), 1e-300))
+            damping = level * gram.trace().item() + 1e-6 * residual.floors[mode]
+            step = _solve(gram, damping, cross.addmm(old, gram, alpha=-1))
+            A[mode] = old + step
+            change = max(change, _norm(step) / max(_norm(A[mode]), 1e-300))
         if change < settings.tol:
             break
 
     totals = []
     for mode, total in enumerate(residual.totals):
         gram, cross = equations(mode, A)
-        explained = torch.addmm(cross, A[mode], gram, alpha=-0.5) @ A[mode].T
-        totals.append(total - explained - explained.T)
+        explained = cross.addmm(A[mode], gram, alpha=-0.5).mm(A[mode].T)
+        totals.append((total - explained).sub_(explained.T))
     return A, residual.deflated(weights, A, totals), change < settings.tol
 
 
-def _normal_equations(residual: Residual, weights: Factors) -> NormalEquations:
-    noise, ranks = residual.noise, [U.shape[1] for U in weights]
-    means = residual.means * residual.counts.sqrt()
-    mean_cores = multiply(means, weights)
-    size, n_features = means[..., 0].numel(), math.prod(ranks)
+def _from_products(residual: Residual, weights: Factors) -> NormalEquations:
+    """E'G and G'G hold all that the sweeps need, so the trials are read once at most."""
+    means, cores = residual.means * residual.counts, multiply(residual.means, weights)
+    of_means = means.flatten(0, -2).mm(cores.flatten(0, -2).T)
+    cross = pair_modes(of_means, means.shape[:-1], cores.shape[:-1])
+    cross.add_(residual.noise.cross(weights))
+    gram = multiply_pairs(cross, weights, 0)
 
-    if n_features * size <= MAX_MOMENTS and n_features <= 4 * noise.trials.n_trials:
-        # E'G and G'G hold all that is needed, so one stand-in per feature replaces the trials.
-        cross = noise.cross(weights) + means @ mean_cores.flatten(0, -2).T
-        gram, units = multiply(cross, weights), identity(ranks)
-        return lambda mode, A: _products(cross, gram, units, mode, A)
+    def equations(mode: int, A: Factors) -> list[Tensor]:
+        metrics = [a if k == mode else a.T.mm(a).view(-1) for k, a in enumerate(A)]
+        patterns = [a if k == mode else a.reshape(-1) for k, a in enumerate(A)]
+        return [reduce_pairs(gram, metrics, mode), reduce_pairs(cross, patterns, mode)]
 
-    def by_pass(mode: int, A: Factors) -> list[Tensor]:
-        U, patterns = noise.on_device(weights), noise.on_device(A)
-
-        def statistic(E: Tensor) -> list[Tensor]:
-            G = multiply(E, U)
-            return _products(E, G, G, mode, patterns)
-
-        of_means = _products(means, mean_cores, mean_cores, mode, A)
-        return [a + b for a, b in zip(noise.sum(statistic), of_means, strict=True)]
-
-    return by_pass
+    return equations
 
 
-def _products(E: Tensor, G: Tensor, partner: Tensor, mode: int, A: Factors) -> list[Tensor]:
-    """Return the normal equations, from trials whose products with `partner` are E'G and G'G."""
-    fibres = unfold(partner, mode).T
-    metrics = [a if k == mode else a.T @ a for k, a in enumerate(A)]
-    return [
-        unfold(multiply(G, metrics, skip=mode), mode) @ fibres,
-        unfold(multiply(E, A, skip=mode), mode) @ fibres,
-    ]
+def _by_passes(residual: Residual, weights: Factors) -> NormalEquations:
+    """With so many features, E'G would be larger than the trials."""
+    noise, means = residual.noise, residual.means * residual.counts.sqrt()
+
+    def products(E: Tensor, U: Factors, A: Factors, mode: int) -> list[Tensor]:
+        G = multiply(E, U)
+        fibres = unfold(G, mode).T
+        return [
+            unfold(multiply(G, [a.T @ a for a in A], skip=mode), mode) @ fibres,
+            unfold(multiply(E, A, skip=mode), mode) @ fibres,
+        ]
+
+    def equations(mode: int, A: Factors) -> list[Tensor]:
+        there = noise.on_device(weights), noise.on_device(A)
+        of_noise = noise.sum(lambda E: products(E, *there, mode))
+        return [a + b for a, b in zip(of_noise, products(means, weights, A, mode), strict=True)]
+
+    return equations
+
+
+def _solve(gram: Tensor, damping: float, right: Tensor) -> Tensor:
+    """Return `right @ inv(gram + damping I)`."""
+    if gram.shape[0] == 1:  # the commonest rank, where a solver's overhead would dominate
+        return right / (gram.item() + damping)
+    damped = gram.clone()
+    damped.diagonal().add_(damping)
+    solution: Tensor = torch.linalg.solve_ex(damped, right.T)[0].T
+    return solution
+
+
+def _norm(X: Tensor) -> float:
+    return float(torch.linalg.vector_norm(X))

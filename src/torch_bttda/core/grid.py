@@ -1,8 +1,9 @@
 """Every model of the search's grid on one fold, sharing all the work that they have in common."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,10 @@ from torch import Tensor
 from torch_bttda.core import lda
 from torch_bttda.core.deflation import BlockFit, fit_paths
 from torch_bttda.core.features import HeldFeatures
+from torch_bttda.core.noise import MAX_MOMENTS
 from torch_bttda.core.precision import to_host
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.tensor import extract_cores, trials_last
+from torch_bttda.core.tensor import Factors, extract_cores, gram, trials_last
 from torch_bttda.core.trials import Trials
 
 
@@ -27,6 +29,15 @@ class Cell(NamedTuple):
     logits: Tensor
 
 
+class _Path(NamedTuple):
+    """The features of one path's blocks, in the forms that its heads need."""
+
+    mean: Tensor  # (features,)
+    leading: Callable[[int], HeldFeatures]  # the first so many, on the training trials
+    loadings: Callable[[], Tensor]  # (features, span): all of them in the fold's basis
+    held_out: Callable[[Tensor], Tensor]  # applies weights of the leading features
+
+
 def fit_grid(
     train: Trials,
     held_out: Sequence[Tensor],
@@ -36,78 +47,83 @@ def fit_grid(
     whiten: bool,
 ) -> Iterator[Cell]:
     """Fit each `theta` and number of blocks on `train`, and apply it to `held_out` chunks."""
-    fold = _Fold(train, held_out)
+    size = math.prod(train.shape)
+    is_small = size < train.n_trials and size**2 <= MAX_MOMENTS
+    fold = (_SmallFold if is_small else _Fold)(train, held_out)
     for group, blocks in fit_paths(train, thetas, settings):
-        heads = fold.heads(blocks, whiten)
-        for size in range(1, len(blocks) + 1):
-            yield Cell(group, blocks[:size], *heads.fit(size))
+        path = fold.path(blocks)
+        ends = list(accumulate(math.prod(U.shape[1] for U in block.weights) for block in blocks))
+        for count, head in enumerate(_heads(fold, path, ends, whiten), 1):
+            logits = path.held_out(head.weight) + head.bias
+            yield Cell(group, blocks[:count], path.mean[: len(head.weight)], head, logits)
+
+
+def _heads(fold: "_Fold", path: _Path, ends: list[int], whiten: bool) -> Iterator[lda.Discriminant]:
+    """Yield the heads on more and more features. One scatter or Gram matrix serves them all."""
+    direct = [n for n in ends if n <= fold.span or not whiten]
+    features = path.leading(max(direct, default=0))
+    if not whiten:
+        yield from (lda.shrinkage_lda(features.leading(n)) for n in direct)
+        return
+    scatter = lda.total_scatter(features)
+    yield from (lda.fit_on_scatter(features.leading(n), scatter[:n, :n]) for n in direct)
+
+    if wide := ends[len(direct) :]:
+        loadings, products = path.loadings(), scatter.new_zeros(())
+        for start, n in zip([0, *wide], wide, strict=False):
+            products = products + gram(loadings[start:n].T)
+            yield lda.fit_on_gram(fold.basis, loadings[:n], products)
 
 
 class _Fold:
-    """The trials of one fold, and what all its heads share."""
+    """A fold whose features come from running the blocks on its trials."""
 
     def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
-        self.train, self.held_out = train, held_out
-        self.counts = train.counts
-        self.order = torch.cat([index.cpu() for _, index in train.read()]).argsort(stable=True)
-        # Linear features span no more dimensions than a trial has, nor than there are trials.
-        self.span = min(math.prod(train.shape), train.n_trials)
+        self._train, self._held_out = train, held_out
+        self._by_class = torch.cat([index.cpu() for _, index in train.read()]).argsort(stable=True)
+        # The most dimensions that the features can span.
+        self.span = train.n_trials
 
     @cached_property
     def basis(self) -> HeldFeatures:
         """Orthonormal coordinates over the training trials that span every possible feature."""
-        if self.span == self.train.n_trials:
-            return lda.trial_basis(self.counts)
-        X = to_host(self.train.gather()[0]).flatten(1)[self.order]
-        data = HeldFeatures.of(X.T, self.counts)
-        values, vectors = lda.principal_axes(lda.total_scatter(data))
-        return data.project(vectors * values.rsqrt())
+        return lda.trial_basis(self._train.counts)
 
-    def heads(self, blocks: list[BlockFit], whiten: bool) -> "_Heads":
-        """Prepare the heads on one path's leading blocks."""
-        train = _features((X for X, _ in self.train.read()), blocks)[:, self.order]
-        sizes = [math.prod(U.shape[1] for U in block.weights) for block in blocks]
-        return _Heads(self, train, _features(self.held_out, blocks), sizes, whiten)
+    def path(self, blocks: list[BlockFit]) -> _Path:
+        """Return the features of some blocks."""
+        train = _features((X for X, _ in self._train.read()), blocks)[:, self._by_class]
+        mean, features = train.mean(1), HeldFeatures.of(train, self._train.counts)
+        held_out = _features(self._held_out, blocks).T - mean
+        return _Path(mean, features.leading, features.centred, lambda w: held_out[:, : len(w)] @ w)
 
 
-class _Heads:
-    """Heads on more and more blocks, whose scatter and Gram matrices grow with the features."""
+class _SmallFold(_Fold):
+    """A fold with more trials than a trial has entries: each feature is one filter over those."""
 
-    def __init__(
-        self, fold: _Fold, train: Tensor, held_out: Tensor, sizes: list[int], whiten: bool
-    ) -> None:
-        self._fold, self._sizes, self._whiten = fold, sizes, whiten
-        self._mean = train.mean(1)
-        self._features = HeldFeatures.of(train, fold.counts)
-        self._held_out = held_out - self._mean[:, None]
-        self._gram: Tensor | float = 0.0
-        self._n_in_gram = 0
-
-    def fit(self, n_blocks: int) -> tuple[Tensor, lda.Discriminant, Tensor]:
-        """Return the features' mean, the head and the held-out logits. Counts must rise."""
-        n = sum(self._sizes[:n_blocks])
-        if not self._whiten:
-            head = lda.shrinkage_lda(self._leading(n))
-        elif n <= self._fold.span:
-            head = lda.fit_on_scatter(self._leading(n), self._scatter[:n, :n])
-        else:
-            new = self._loadings[self._n_in_gram : n]
-            self._gram, self._n_in_gram = new.T @ new + self._gram, n
-            head = lda.fit_on_gram(self._fold.basis, self._loadings[:n], self._gram)
-        return self._mean[:n], head, torch.addmm(head.bias, self._held_out[:n].T, head.weight)
-
-    def _leading(self, n: int) -> HeldFeatures:
-        return HeldFeatures(self._fold.counts, self._features.means[:n], self._features.noise[:n])
+    def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
+        super().__init__(train, held_out)
+        X = to_host(train.gather()[0]).flatten(1)[self._by_class]
+        self._mean, self._data = X.mean(0), HeldFeatures.of(X.T, train.counts)
+        self._centred = torch.cat([to_host(chunk).flatten(1) for chunk in held_out]) - self._mean
+        self.span = len(self._mean)
 
     @cached_property
-    def _scatter(self) -> Tensor:
-        return lda.total_scatter(self._leading(self._fold.span))
+    def basis(self) -> HeldFeatures:
+        values, vectors = self._axes
+        return self._data.project(vectors * values.rsqrt())
+
+    def path(self, blocks: list[BlockFit]) -> _Path:
+        W = _filters(blocks)
+        return _Path(
+            self._mean @ W,
+            lambda n: self._data.project(W[:, :n]),
+            lambda: W.T @ (self._axes[1] * self._axes[0].sqrt()),
+            lambda weight: self._centred @ (W[:, : len(weight)] @ weight),
+        )
 
     @cached_property
-    def _loadings(self) -> Tensor:
-        centred = self._features.centred()
-        is_per_trial = self._fold.span == self._fold.train.n_trials
-        return centred if is_per_trial else centred @ self._fold.basis.centred().T
+    def _axes(self) -> tuple[Tensor, Tensor]:
+        return lda.principal_axes(lda.total_scatter(self._data))
 
 
 def _features(chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:
@@ -119,3 +135,24 @@ def _features(chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:
         cores = extract_cores(trials_last(X), weights, patterns)
         parts.append(to_host(torch.cat([G.flatten(0, -2) for G in cores])))
     return torch.cat(parts, 1)
+
+
+def _filters(blocks: list[BlockFit]) -> Tensor:
+    """Return the filters that give the features from flattened trials, (entries, features).
+
+    A block's core is its projection of the trial, less its projection of what the earlier cores
+    rebuild, so no residual is needed.
+    """
+
+    def flat(factors: Factors) -> Tensor:
+        # `torch.kron` fails on some strides.
+        return reduce(
+            lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors
+        )
+
+    W, A = flat(blocks[0].weights), flat(blocks[0].patterns)
+    for block in blocks[1:]:
+        U = flat(block.weights)
+        W = torch.cat([W, U.addmm(W, A.T @ U, alpha=-1)], 1)
+        A = torch.cat([A, flat(block.patterns)], 1)
+    return W

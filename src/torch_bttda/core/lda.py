@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torch_bttda.core.features import Features, HeldFeatures, StreamedFeatures
 from torch_bttda.core.shrinkage import ledoit_wolf
+from torch_bttda.core.tensor import gram
 from torch_bttda.core.trials import Trials
 
 # A component under this share of the largest variance is null up to rounding.
@@ -42,7 +43,7 @@ def fit_head(trials: Trials, *, whiten: bool) -> Discriminant:
         weight, bias = shrinkage_lda(features)
     elif isinstance(features, HeldFeatures) and n_features >= n_trials:
         loadings = features.centred()
-        weight, bias = fit_on_gram(trial_basis(trials.counts), loadings, loadings.T @ loadings)
+        weight, bias = fit_on_gram(trial_basis(trials.counts), loadings, gram(loadings.T))
     else:
         weight, bias = fit_on_scatter(features, total_scatter(features))
     return Discriminant(weight / scale[:, None], bias)
@@ -51,7 +52,7 @@ def fit_head(trials: Trials, *, whiten: bool) -> Discriminant:
 def total_scatter(features: Features) -> Tensor:
     """Return the features' centred scatter."""
     means = features.means
-    return sum(features.sum(lambda Z, _: Z @ Z.T), (means * features.counts) @ means.T)
+    return sum(features.sum(lambda Z, _: gram(Z)), (means * features.counts) @ means.T)
 
 
 def trial_basis(counts: Tensor) -> HeldFeatures:
@@ -75,13 +76,13 @@ def fit_on_scatter(features: Features, scatter: Tensor) -> Discriminant:
     return Discriminant(axes @ weight, bias)
 
 
-def fit_on_gram(basis: HeldFeatures, loadings: Tensor, gram: Tensor) -> Discriminant:
+def fit_on_gram(basis: HeldFeatures, loadings: Tensor, products: Tensor) -> Discriminant:
     """Fit the whitening head on features that outnumber the dimensions which they span.
 
     The centred features are `loadings @ basis`, where `basis` has orthonormal rows over the
-    trials, and `gram` is `loadings.T @ loadings`.
+    trials, and `products` is `loadings.T @ loadings`.
     """
-    values, axes = principal_axes(gram)
+    values, axes = principal_axes(products)
     kept = _select(basis, axes)
     values, axes = values[kept], axes[:, kept]
     weight, bias = shrinkage_lda(basis.project(axes))
@@ -104,7 +105,7 @@ def shrinkage_lda(features: Features) -> Discriminant:
     if held:  # the smaller Gram matrix has the same norm
         norms = [S.square().sum() for S in held.sum(lambda Z, c: (Z.T * gains[c]) @ Z)]
     else:
-        scatters = features.sum(lambda Z, _: Z @ Z.T)
+        scatters = features.sum(lambda Z, _: gram(Z))
         norms = [g @ S.square() @ g for g, S in zip(gains, scatters, strict=True)]
     # With unit variances, the trace is the number of features that vary.
     sums = zip(varies.sum(1).tolist(), norms, fourths, counts.tolist(), strict=True)

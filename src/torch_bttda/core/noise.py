@@ -7,16 +7,38 @@ The solvers see trials only through `Noise`. It gets each sum by a pass over the
 import copy
 import math
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torch_bttda.core.tensor import Factors, expand, mode_product, multiply, scatter, trials_last
+from torch_bttda.core.tensor import (
+    Factors,
+    expand,
+    gram,
+    multiply,
+    multiply_pairs,
+    pair_modes,
+    reduce_pairs,
+    scatter,
+    trials_last,
+)
 from torch_bttda.core.trials import Trials
 
 # The most entries that second moments may have: 128 MB.
 MAX_MOMENTS = 2**24
+
+
+class Subspaces(NamedTuple):
+    """Each mode's orthonormal (D, R) basis, and its projector, flattened."""
+
+    bases: list[Tensor]
+    projectors: list[Tensor]
+
+    @classmethod
+    def of(cls, bases: Factors) -> "Subspaces":
+        """Return the spans of some bases."""
+        return cls(list(bases), [U.mm(U.T).view(-1) for U in bases])
 
 
 class Noise:
@@ -45,9 +67,9 @@ class Noise:
         """Return each mode's scatter, with no projection."""
         return self.sum(lambda E: [scatter(E, mode) for mode in range(E.ndim - 1)])
 
-    def scatter(self, mode: int, weights: Factors) -> Tensor:
-        """Return a mode's scatter after projection on the other modes' weights."""
-        weights = self.on_device(weights)
+    def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
+        """Return a mode's scatter after projection on the other modes' subspaces."""
+        weights = self.on_device(subspaces.bases)
         return self.sum(lambda E: [scatter(multiply(E, weights, skip=mode), mode)])[0]
 
     def fourth_moment(self, mode: int, weights: Factors) -> float:
@@ -60,13 +82,13 @@ class Noise:
         return float(self.sum(statistic)[0])
 
     def cross(self, weights: Factors) -> Tensor:
-        """Return the products of the trials with their cores, (D1, ..., DK, R1 * ... * RK)."""
+        """Return the products of the trials with their cores, (D1, R1, ..., DK, RK)."""
         weights = self.on_device(weights)
 
         def statistic(E: Tensor) -> list[Tensor]:
             return [E.flatten(0, -2) @ multiply(E, weights).flatten(0, -2).T]
 
-        return self.sum(statistic)[0].reshape(*self.trials.shape, -1)
+        return pair_modes(self.sum(statistic)[0], self.trials.shape, [U.shape[1] for U in weights])
 
     def deflated(self, weights: Factors, patterns: Factors) -> Self:
         """Return the noise that a block leaves. The chunks follow when they are next read."""
@@ -102,44 +124,41 @@ class Noise:
 class CachedNoise(Noise):
     """Sums from the second moments, held on the host with axes (D1, D1, ..., DK, DK).
 
-    In that order, a mode's scatter is one product with the other modes' flattened projectors.
     Only the fourth moments still need the trials.
     """
 
     def __init__(self, trials: Trials, scale: float) -> None:
         super().__init__(trials, scale)
-        self._shape = trials.shape
-        (moments,) = self.sum(lambda E: [scatter(E.flatten(0, -2), 0)])
-        self._moments = _interleave(moments.reshape(self._shape * 2)).contiguous()
+        (moments,) = self.sum(lambda E: [gram(E.flatten(0, -2))])
+        self._moments = pair_modes(moments, trials.shape, trials.shape)
+        self._crossed: tuple[Factors, Tensor] | None = None
 
     def mode_scatters(self) -> list[Tensor]:
-        units = [torch.eye(size, dtype=torch.float64, device="cpu") for size in self._shape]
-        return [self.scatter(mode, units) for mode in range(len(units))]
+        units = [torch.eye(size).to(self._moments).view(-1) for size in self.trials.shape]
+        return [reduce_pairs(self._moments, units, mode) for mode in range(len(units))]
 
-    def scatter(self, mode: int, weights: Factors) -> Tensor:
-        S = self._moments
-        for U in weights[:mode]:
-            S = (U @ U.T).view(-1) @ S.view(len(U) ** 2, -1)
-        for U in reversed(weights[mode + 1 :]):
-            S = S.view(-1, len(U) ** 2) @ (U @ U.T).view(-1)
-        return S.view(self._shape[mode], -1)
+    def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
+        return reduce_pairs(self._moments, subspaces.projectors, mode)
 
     def cross(self, weights: Factors) -> Tensor:
-        C = self._moments
-        for mode, U in enumerate(weights):
-            C = mode_product(C, U, 2 * mode)
-        return C.permute(*range(1, C.ndim, 2), *range(0, C.ndim, 2)).reshape(*self._shape, -1)
+        # The forward fit and the deflation both ask for it.
+        if self._crossed is None or self._crossed[0] is not weights:
+            self._crossed = weights, multiply_pairs(self._moments, weights, 0).permute(self._swap)
+        return self._crossed[1]
 
     def deflated(self, weights: Factors, patterns: Factors) -> Self:
         # With C = E'G and the reconstruction G A', the moments lose H + H', H = (C - A G'G / 2) A'.
-        C = self.cross(weights)
-        C = C - expand(multiply(C, weights), patterns) / 2
-        H = _interleave(C.reshape(*self._shape, *(U.shape[1] for U in weights)), swap=True)
-        for mode in reversed(range(len(patterns))):
-            H = mode_product(H, patterns[mode].T, 2 * mode)
+        C, transposed = self.cross(weights), [A.T for A in patterns]
+        C = C.sub(multiply_pairs(multiply_pairs(C, weights, 0), transposed, 0), alpha=0.5)
+        H = multiply_pairs(C.permute(self._swap), transposed, 0)
         rest = super().deflated(weights, patterns)
-        rest._moments = (self._moments - H).sub_(H.permute([axis ^ 1 for axis in range(H.ndim)]))
+        rest._moments = (self._moments - H).sub_(H.permute(self._swap))
         return rest
+
+    @property
+    def _swap(self) -> list[int]:
+        """The order of axes that transposes every pair."""
+        return [axis ^ 1 for axis in range(self._moments.ndim)]
 
 
 def choose_noise(trials: Trials, scale: float, n_blocks: int) -> Noise:
@@ -153,10 +172,3 @@ def choose_noise(trials: Trials, scale: float, n_blocks: int) -> Noise:
     passes = updates * trials.n_trials * (2 if trials.resident and trials.example.is_cpu else 40)
     strategy = CachedNoise if size**2 <= MAX_MOMENTS and cached < passes else Noise
     return strategy(trials, scale)
-
-
-def _interleave(X: Tensor, *, swap: bool = False) -> Tensor:
-    """Reorder axes (a1, ..., aK, b1, ..., bK) to (a1, b1, ..., aK, bK), or with each b first."""
-    order = X.ndim // 2
-    pairs = [(order + k, k) if swap else (k, order + k) for k in range(order)]
-    return X.permute([axis for pair in pairs for axis in pair])

@@ -38,6 +38,8 @@ class Residual:
         For each mode, the eigenvalue under which only the data's rounding is left.
     energy : float
         The energy of the data before any block.
+    kurtosis : dict
+        For each mode, its fibres' fourth moment over a Gaussian's, as last measured.
     """
 
     noise: Noise
@@ -45,6 +47,7 @@ class Residual:
     totals: list[Tensor]
     floors: list[float]
     energy: float
+    kurtosis: dict[int, float]
 
     @classmethod
     def of(cls, trials: Trials, n_blocks: int) -> "Residual":
@@ -56,7 +59,7 @@ class Residual:
         means = trials_last(trials.summary.means) / scale
         weighted = means * trials.counts.sqrt()
         totals = [S + scatter(weighted, mode) for mode, S in enumerate(noise.mode_scatters())]
-        residual = cls(noise, means, totals, [], float(totals[0].trace()))
+        residual = cls(noise, means, totals, [], float(totals[0].trace()), {})
         level = null_level(trials.example.dtype)
         # The norm stands in for the largest eigenvalue. Centring the totals rounds as well.
         floors = [
@@ -98,7 +101,7 @@ class Residual:
         """Return what a block leaves, given the total scatters that its forward fit found."""
         means = self.means - expand(multiply(self.means, weights), patterns)
         noise = self.noise.deflated(weights, patterns)
-        return Residual(noise, means, totals, self.floors, self.energy)
+        return replace(self, noise=noise, means=means, totals=totals)
 
     def _variation(self, mode: int) -> Tensor:
         """Return the centred total scatter."""

@@ -9,7 +9,7 @@ from typing import Any
 Ranks = int | Sequence[int] | Sequence[Sequence[int]]
 
 THETA = 0.1
-TOL = 2e-2
+TOL = 0.05
 MAX_ITER = 128
 
 

@@ -20,24 +20,10 @@ def oas(trace: float, norm2: float, n_samples: int, size: int) -> float:
     return _weight((norm2 + trace**2) / (n_samples + 1), norm2 - trace**2 / size)
 
 
-def shrink(S: Tensor, weight: float, level: float) -> Tensor:
-    """Return `(1 - weight) * S + weight * level * I`."""
-    S = S * (1 - weight)
-    S.diagonal().add_(weight * level)
-    return S
-
-
 def toeplitz(S: Tensor) -> Tensor:
     """Replace each diagonal of a symmetric matrix by its mean."""
-    lags, counts = _lags(len(S))
-    means = torch.bincount(lags.view(-1), S.reshape(-1)) / counts
-    return means.take(lags)
-
-
-def nearest_semidefinite(S: Tensor) -> Tensor:
-    """Set a symmetric matrix's negative eigenvalues to zero."""
-    values, vectors = torch.linalg.eigh(S)
-    return (vectors * values.clamp(min=0)) @ vectors.T
+    lags, counts = _lags(S.shape[0])
+    return lags.bincount(S.view(-1)).div_(counts).index_select(0, lags).view_as(S)
 
 
 def _weight(error: float, distance: float) -> float:
@@ -48,5 +34,5 @@ def _weight(error: float, distance: float) -> float:
 @lru_cache(maxsize=4)
 def _lags(size: int) -> tuple[Tensor, Tensor]:
     steps = torch.arange(size, device="cpu")
-    lags = (steps[:, None] - steps).abs()
-    return lags, torch.bincount(lags.view(-1)).double()
+    lags = (steps[:, None] - steps).abs().view(-1)
+    return lags, lags.bincount().double()

@@ -25,12 +25,9 @@ def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
 
 def multiply(X: Tensor, factors: Factors, *, skip: int | None = None, start: int = 0) -> Tensor:
     """Contract every mode but `skip` with its (D, R) factor. Mode 0 is axis `start`."""
-    modes = [mode for mode in range(len(factors)) if mode != skip]
-    if len(modes) > 1:
-        # Shrink the tensor as early as possible, and grow it as late as possible.
-        modes = sorted(modes, key=lambda mode: factors[mode].shape[1] / factors[mode].shape[0])
-    for mode in modes:
-        X = mode_product(X, factors[mode], start + mode)
+    for mode in _cheapest_order(factors):
+        if mode != skip:
+            X = mode_product(X, factors[mode], start + mode)
     return X
 
 
@@ -46,8 +43,16 @@ def unfold(X: Tensor, axis: int) -> Tensor:
 
 def scatter(X: Tensor, axis: int) -> Tensor:
     """Sum the outer products of the fibres along an axis."""
-    fibres = unfold(X, axis)
-    return fibres @ fibres.T
+    return gram(unfold(X, axis))
+
+
+def gram(X: Tensor) -> Tensor:
+    """Return `X @ X.T`. torch does not use the symmetry, so large ones are split by hand."""
+    if X.shape[0] < 96:
+        return X.mm(X.T)
+    top, bottom = X.chunk(2)
+    corner = top.mm(bottom.T)
+    return torch.cat([torch.cat([gram(top), corner], 1), torch.cat([corner.T, gram(bottom)], 1)])
 
 
 def trials_last(X: Tensor) -> Tensor:
@@ -66,6 +71,34 @@ def extract_cores(
     return cores
 
 
-def identity(shape: Sequence[int]) -> Tensor:
-    """Return every unit tensor of a shape, as trials on the last axis."""
-    return torch.eye(math.prod(shape), dtype=torch.float64, device="cpu").reshape(*shape, -1)
+def pair_modes(X: Tensor, rows: Sequence[int], columns: Sequence[int]) -> Tensor:
+    """Rearrange a matrix of products of flattened tensors to axes (a1, b1, ..., aK, bK).
+
+    In that order, weighing a mode's pairs by a matrix is one product with a vector.
+    """
+    order = len(rows)
+    axes = [axis for mode in range(order) for axis in (mode, order + mode)]
+    return X.reshape(*rows, *columns).permute(axes).contiguous()
+
+
+def multiply_pairs(T: Tensor, factors: Factors, side: int) -> Tensor:
+    """Contract the first (`side` 0) or second axis of every pair with that mode's factor."""
+    for mode in _cheapest_order(factors):
+        T = mode_product(T, factors[mode], 2 * mode + side)
+    return T
+
+
+def reduce_pairs(T: Tensor, weights: Factors, keep: int) -> Tensor:
+    """Sum over the pairs of all modes but one, each weighted by a flattened matrix."""
+    shape = T.shape[2 * keep : 2 * keep + 2]
+    for vector in weights[:keep]:
+        T = vector @ T.view(vector.shape[0], -1)
+    for vector in weights[:keep:-1]:
+        T = T.view(-1, vector.shape[0]).mv(vector)
+    return T.view(shape)
+
+
+def _cheapest_order(factors: Factors) -> list[int]:
+    """Shrink the tensor as early as possible, and grow it as late as possible."""
+    ratios = [factor.shape[1] / factor.shape[0] for factor in factors]
+    return sorted(range(len(factors)), key=lambda mode: ratios[mode])

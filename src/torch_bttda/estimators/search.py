@@ -17,7 +17,6 @@ from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.fold import score_fold
 from torch_bttda.estimators.transformers import most_sweeps, solver_options
-from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.labels import check_classes
 
 THETAS = tuple(tenths / 10 for tenths in range(11))
@@ -60,6 +59,7 @@ class BTTDAClassifierCV(ModuleClassifier):
     """
 
     module_: nn.Sequential
+    _limits_modes = True
 
     def __init__(
         self,
@@ -129,7 +129,6 @@ class BTTDAClassifierCV(ModuleClassifier):
         thetas = sorted({float(theta) for theta in thetas})
         Settings(**solver_options(self)).toeplitz_modes(X.ndim - 1)
         check_classes(self.classes_, len(y))
-        check_modes(X.shape[1:])
         scoring = self.scoring or ("roc_auc" if len(self.classes_) == 2 else "accuracy")
         require(isinstance(scoring, str) or callable(scoring), "scoring", "one scorer", scoring)
         template = self._classifier(n_blocks=self.max_blocks)
