@@ -1,10 +1,12 @@
 """Tensor discriminant layers for EEG: HODA, PARAFACDA and BTTDA in PyTorch."""
 
 from torch_bttda.estimators.classifier import BTTDAClassifier
+from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
 from torch_bttda.estimators.morlet import MorletTransformer
 from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
 from torch_bttda.nn.affine import to_affine
+from torch_bttda.nn.bands import LogCovariances, SourcePower
 from torch_bttda.nn.fit import fit_layers
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
@@ -20,10 +22,14 @@ __all__ = [
     "BTTDAClassifier",
     "BTTDAClassifierCV",
     "BTTDALayer",
+    "ERPDecoder",
     "HODALayer",
     "LDAHead",
+    "LogCovariances",
     "Morlet",
     "MorletTransformer",
+    "MotorImageryDecoder",
+    "SourcePower",
     "Standardize",
     "fit_layers",
     "to_affine",

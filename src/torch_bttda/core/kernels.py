@@ -1,0 +1,58 @@
+"""Gaussian-process regression on a sum of kernels, weighed by their evidence."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+N_STEPS = 8
+# The strength of the gamma prior that pulls the kernels' weights towards their shares.
+STRENGTH = 0.5
+MIN_NOISE = 0.05
+
+
+class KernelFit(NamedTuple):
+    """Gives the predictions `sum of weights[k] * kernel k @ dual`."""
+
+    weights: Tensor  # (kernels,)
+    dual: Tensor  # (trials, classes)
+    held_out: Tensor  # (trials, classes): each trial's prediction from all the others
+
+
+def gaussian_kernel(features: Tensor, anchors: Tensor, width: Tensor) -> Tensor:
+    """Return the similarities between two sets of vectors, (features, anchors)."""
+    lengths = features.square().sum(1, keepdim=True) + anchors.square().sum(1)
+    return ((2 * features @ anchors.T - lengths) / width).exp()
+
+
+def fit_kernels(kernels: Tensor, shares: Tensor, targets: Tensor) -> KernelFit:
+    """Regress centred one-hot targets on centred (kernels, trials, trials) kernels.
+
+    MacKay's fixed-point updates of the weights and of the noise raise the marginal likelihood,
+    so no trials are spent on folds.
+    """
+    n_trials, n_free = len(targets), targets.shape[1] - 1
+    variance = targets.square().sum() / (n_trials * n_free)
+    sizes = kernels.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-12)
+    flat = kernels.flatten(1)
+
+    def invert(weights: Tensor, noise: float) -> Tensor:
+        covariance = (weights / sizes @ flat).view(n_trials, n_trials) + 1  # for the intercept
+        covariance.diagonal().add_(noise)
+        return torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+
+    weights, noise = shares / shares.sum() / 2, 0.5
+    for _ in range(N_STEPS):
+        precision = invert(weights, noise)
+        dual = precision @ targets
+        explained = weights / sizes * (flat @ (dual @ dual.T).flatten()) / variance
+        freedom = weights / sizes * (flat @ precision.flatten()) * n_free
+        relative = weights / shares / (weights / shares).mean()
+        weights = weights * (explained + STRENGTH) / (freedom + STRENGTH * relative)
+        left = float(dual.square().sum() / (variance * n_free * precision.trace()))
+        noise = max(noise * left, MIN_NOISE)
+    precision = invert(weights, noise)
+    dual = precision @ targets
+    # Leaving a trial out moves the intercept away from its class; the last term takes that back.
+    held_out = targets - dual / precision.diagonal()[:, None] + targets / (n_trials - 1)
+    return KernelFit(weights / sizes, dual, held_out)
