@@ -68,7 +68,8 @@ BAD_LABELS = {
     "one class": (lambda y: np.full(len(y), "rest"), "one class only: 'rest'"),
     "too few": (lambda y: y[1:], "300 trials and y has 299 labels"),
     "continuous": (lambda y: y + 0.25, r"continuous.*trial 0 has \d.25"),
-    "trial numbers": (lambda y: np.arange(len(y)), "all 300 labels differ"),
+    "trial numbers": (lambda y: np.arange(len(y)), "300 trials have 300 different labels"),
+    "milliseconds": (lambda y: 400.0 + np.arange(300) % 240, "look continuous"),
     "NaN": (lambda y: put(y, 5, np.nan, float), "trial 5 is missing"),
     "None": (lambda y: put(y, 5, None, object), "trial 5 is missing"),
     "NaN among text": (lambda y: [*y[1:].astype(str), np.nan], "trial 299 is missing"),
@@ -159,6 +160,12 @@ def test_bad_output_and_device(erp):
         BTTDALayer(output="cores")
     with pytest.raises(ValueError, match=r"device must be .*'gpu'"):
         BTTDAClassifier(device="gpu").fit(erp.X, erp.y)
+
+
+def test_an_overflow_at_predict_is_no_nan(erp):
+    X = erp.X.astype(np.float32)
+    with pytest.raises(ValueError, match="unit of the fit"):
+        BTTDAClassifier().fit(1e-13 * X, erp.y).predict(1e30 * X)
 
 
 def test_a_layer_refuses_complex_trials(erp):

@@ -12,6 +12,7 @@ import safetensors.torch
 import torch
 from sklearn.exceptions import NotFittedError
 from torch import nn
+from torch.optim import swa_utils
 
 from torch_bttda import BTTDALayer, HODALayer, LDAHead, Standardize, fit_layers
 
@@ -162,6 +163,24 @@ def test_repr_shows_ranks_and_features(X, erp):
 def test_an_unfitted_layer_says_how_to_fit_it(X, kind):
     with pytest.raises(NotFittedError, match=r"layer\.fit\(X, y\) or fit_layers"):
         kind()(X)
+
+
+def test_an_unfitted_layers_properties_say_so_too():
+    for layer, name in [(BTTDALayer(), "output_shape"), (LDAHead(), "classes_")]:
+        with pytest.raises(NotFittedError):
+            getattr(layer, name)
+
+
+def test_a_model_survives_weight_averaging(X, erp):
+    model = fit_layers(decoder(trainable=True), X, np.array(["standard", "target"])[erp.y])
+    average = swa_utils.get_ema_multi_avg_fn(0.9)
+    averaged = swa_utils.AveragedModel(model, multi_avg_fn=average, use_buffers=True)
+    for _ in range(20):
+        averaged.update_parameters(model)
+    loaded = decoder()
+    loaded.load_state_dict(averaged.module.state_dict())
+    torch.testing.assert_close(loaded(X), model(X))
+    assert averaged.module[2].classes_.tolist() == ["standard", "target"]
 
 
 @pytest.mark.parametrize("output", OUTPUTS)

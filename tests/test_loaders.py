@@ -41,6 +41,9 @@ LOADERS = {
         d, 50, sampler=data.WeightedRandomSampler(1.0 + d.tensors[1], 500)
     ),
     "batch sampler": lambda d: data.DataLoader(d, batch_sampler=np.array_split(range(300), 7)),
+    "indexed by batches": lambda d: data.DataLoader(
+        d, None, sampler=data.BatchSampler(data.RandomSampler(d), 64, drop_last=True)
+    ),
     "iterable dataset": lambda d: data.DataLoader(Stream(d), 64, drop_last=True),
     "batched by the dataset": lambda d: data.DataLoader(Stream(data.DataLoader(d, 64)), None),
     "list of batches": lambda d: [[part.numpy() for part in b] for b in data.DataLoader(d, 64)],

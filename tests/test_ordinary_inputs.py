@@ -1,5 +1,6 @@
 """EEG as people have it scores as clean EEG does, on simulated data and on real P300."""
 
+from enum import Enum
 from functools import cache
 
 import numpy as np
@@ -122,6 +123,15 @@ def test_rank_deficient_data_score_as_at_full_rank(recording, kind, dtype):
     assert auc(deficient(X).astype(dtype), y) > auc(full_rank(X), y) - 1
 
 
+@pytest.mark.parametrize("source", [*SOURCES, "erp/bi2012/s01"])
+@pytest.mark.parametrize("toeplitz", [(), (-1,)])
+def test_the_edges_of_epochs_that_were_low_passed_one_by_one_do_no_harm(source, toeplitz):
+    X, y = load(source)
+    X = signal.sosfiltfilt(signal.butter(8, 0.25, output="sos"), X)
+    classifier = BTTDAClassifier(toeplitz=toeplitz)
+    assert auc(X, y, classifier) > auc(X[..., ::3], y, classifier) - 1
+
+
 @pytest.mark.parametrize("options", [{"shrinkage": 0.0}, {"toeplitz": (-1,)}, {"theta": 1}])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_rank_deficiency_in_both_modes_is_sound_under_other_settings(recording, options, dtype):
@@ -207,6 +217,7 @@ STORAGE = {
     "tensor with gradients": lambda X, _: torch.tensor(X, requires_grad=True) * 1,
     "list of tensors with gradients": lambda X, _: list(torch.tensor(X, requires_grad=True)),
     "permuted tensor": lambda X, _: torch.tensor(X.T.copy()).permute(2, 1, 0),
+    "lazily negated tensor": lambda X, _: torch.tensor(-1j * X).conj().imag,
     "bfloat16": lambda X, _: torch.tensor(X).bfloat16(),
     "torch uint16": lambda X, _: torch.tensor(X).to(torch.uint16),
 }
@@ -282,6 +293,12 @@ def test_the_form_of_the_labels_does_not_matter(source, kind):
     np.testing.assert_allclose(fitted.decision_function(X), clean.decision_function(X))
     assert fitted.predict(X).tolist() == np.ravel(LABELS[kind](clean.predict(X))).tolist()
     assert fitted.score(X, labels) == clean.score(X, y)
+
+
+def test_members_of_an_enumeration_stand_for_their_values(erp):
+    members = list(Enum("Stimulus", {"STANDARD": "no", "TARGET": "yes"}, type=str))
+    fitted = BTTDAClassifier().fit(erp.X, [members[label] for label in erp.y])
+    assert fitted.classes_.tolist() == ["no", "yes"]
 
 
 def test_trial_order_does_not_matter(recording):

@@ -104,7 +104,13 @@ class ModuleEstimator(BaseEstimator):
         step = step or self.module_
         with full_precision(), evaluating(self.module_):
             chunks = X.split(chunk_size(like.new_empty(self.input_shape_)))
-            return torch.cat([step(chunk.to(like.device, dtype)).cpu() for chunk in chunks])
+            output = torch.cat([step(chunk.to(like.device, dtype)).cpu() for chunk in chunks])
+        if not output.isfinite().all():
+            raise ValueError(
+                f"The output is not finite in {dtype}, for X as large as {float(X.abs().max()):g}. "
+                "X must be in the unit of the fit, and the weights of module_ finite."
+            )
+        return output
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__(), format_version=FORMAT_VERSION)

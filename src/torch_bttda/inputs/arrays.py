@@ -33,7 +33,7 @@ def as_tensor(X: Any, *, first_trial: int = 0, place: Place = "index {}".format)
             f"X must have no missing values, but trial {first_trial + trial} is masked "
             f"at {place(tuple(where))}."
         )
-    array = X.detach() if isinstance(X, Tensor) else np.asarray(X)
+    array = X.detach().resolve_neg() if isinstance(X, Tensor) else np.asarray(X)
     if array.ndim == 0:
         raise TypeError(f"X must be an array of trials, got {type(X).__name__}: {X!r:.80}.")
     check_size(array.shape)
@@ -79,7 +79,7 @@ def check_shape(shape: Sequence[int], fitted: tuple[int, ...], owner: str) -> No
     elif len(trial) == len(fitted) == 1:
         hint = (
             f" X has {trial[0]} features, but {owner} is expecting {fitted[0]} features as input."
-        )
+        ) + " The axes look swapped." * (shape[0] == fitted[0])
     raise ValueError(
         f"{owner} was fitted on trials of shape {fitted}, but X has shape {tuple(shape)}, "
         f"that is, trials of shape {trial}.{hint}"

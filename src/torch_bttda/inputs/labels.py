@@ -1,6 +1,7 @@
 """Class labels, in whatever form they come."""
 
 import warnings
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -60,10 +61,10 @@ def check_classes(classes: np.ndarray, n_trials: int) -> None:
         raise ValueError(
             f"Fitting needs at least 2 classes, but y has one class only: {classes.tolist()[0]!r}."
         )
-    if len(classes) == n_trials > 2:
+    if len(classes) == n_trials > 2 or len(classes) > max(10, n_trials / 2):
         raise ValueError(
-            f"Some class must have two trials, but all {n_trials} labels differ. "
-            "They look continuous, or like trial numbers."
+            f"Classes need more than one trial, but {n_trials} trials have {len(classes)} "
+            "different labels. They look continuous, or like trial numbers."
         )
 
 
@@ -77,7 +78,9 @@ def check_alike(first: Any, label: Any, trial: int) -> None:
 
 
 def _unbox(labels: np.ndarray, first_trial: int) -> np.ndarray:
-    values = [label.item() if hasattr(label, "item") else label for label in labels]
+    # NumPy would cut the members of a text enumeration down to the start of their class's name.
+    values = [label.value if isinstance(label, Enum) else label for label in labels]
+    values = [value.item() if hasattr(value, "item") else value for value in values]
     for trial, value in enumerate(values, first_trial):
         if not isinstance(value, str | bytes | int | float) or value != value:
             raise _missing(trial, repr(value))

@@ -1,7 +1,7 @@
 """Trials that arrive in batches and are read again for every pass."""
 
 import copy
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -69,15 +69,12 @@ class Batches:
 
 def each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
     """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling."""
-    if loader.batch_sampler is None and not isinstance(loader.dataset, data.IterableDataset):
-        return loader
     options: dict[str, Any] = {"batch_size": loader.batch_size}
-    if type(loader.batch_sampler) is data.BatchSampler:
-        if not isinstance(loader.dataset, data.IterableDataset):
-            sampler = loader.batch_sampler
-            options = {"batch_size": sampler.batch_size, "sampler": _indices(sampler.sampler)}
-    elif loader.batch_sampler is not None:
-        options = {"batch_sampler": list(loader.batch_sampler)}
+    if not isinstance(loader.dataset, data.IterableDataset):
+        # Without a batch sampler, the dataset itself makes a batch of each index.
+        name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+        options = {name: _indices(getattr(loader, name))}
+        options["batch_size"] = None if loader.batch_sampler is None else 1
     plain = data.DataLoader(
         loader.dataset,
         collate_fn=loader.collate_fn,
@@ -93,7 +90,9 @@ def each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
     return twin
 
 
-def _indices(sampler: Any) -> Sequence[int]:
+def _indices(sampler: Any) -> Any:
+    if type(sampler) is data.BatchSampler:
+        return data.BatchSampler(_indices(sampler.sampler), sampler.batch_size, drop_last=False)
     if isinstance(sampler, data.DistributedSampler):
         shard = range(sampler.rank, len(sampler.dataset), sampler.num_replicas)  # type: ignore[arg-type]
         if type(sampler) is data.DistributedSampler:

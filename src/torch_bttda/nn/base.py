@@ -16,6 +16,9 @@ from torch_bttda.nn.loading import Load, Undo
 
 FORMAT_VERSION = 1
 
+# Facts about a fit. They are buffers, which torch's weight averaging would round down.
+_FACTS = ("format_version", "trial_shape", "block_ranks", "labels")
+
 State = dict[str, Tensor]
 Shapes = dict[str, tuple[int, ...]]
 
@@ -39,6 +42,16 @@ class FittedLayer(nn.Module):
         self.trainable = trainable
         self.input_shape: tuple[int, ...] | None = None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self._facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
+
+    def __getattr__(self, name: str) -> Any:
+        try:
+            return super().__getattr__(name)
+        except AttributeError:
+            # torch would report a property's NotFittedError as a missing attribute.
+            if isinstance(attribute := getattr(type(self), name, None), property):
+                return attribute.__get__(self)
+            raise
 
     @property
     def is_fitted(self) -> bool:
@@ -143,7 +156,17 @@ class FittedLayer(nn.Module):
             self._register(
                 {k: v.detach().clone(memory_format=layout).to(device) for k, v in state.items()}
             )
-        self.input_shape = tuple(state["trial_shape"].tolist())
+        self._take_facts(state)
+
+    def _take_facts(self, state: State) -> None:
+        self._facts = {name: state[name].tolist() for name in _FACTS if name in state}
+        self.input_shape = tuple(self._facts["trial_shape"])
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not keep_vars:
+            for name, fact in self._facts.items():
+                destination[prefix + name] = destination[prefix + name].new_tensor(fact)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         # torch calls this, not `load_state_dict`, on a layer inside a model.
@@ -156,7 +179,7 @@ class FittedLayer(nn.Module):
                 # With the same shapes torch copies in place, and optimizers keep their tensors.
                 if _shapes_of(state) != _shapes_of(self.state_dict()):
                     self._install(state, self.format_version.device)
-                self.input_shape = tuple(state["trial_shape"].tolist())
+                self._take_facts(state)
             elif state:
                 self._check_version(state, prefix)
             super()._load_from_state_dict(state_dict, prefix, *args)

@@ -46,7 +46,7 @@ class LDAHead(FittedLayer):
     def classes_(self) -> np.ndarray:
         """The sorted labels, in the order of the logits."""
         self._require_fit()
-        return _decode(self.labels)
+        return _decode(self._facts["labels"])
 
     def forward(self, X: Tensor) -> Tensor:
         """Return logits, (trials, classes), for trials of the fitted shape."""
@@ -65,7 +65,7 @@ class LDAHead(FittedLayer):
         return head_state(head, mean.flatten(), deviation.flatten(), trials.classes)
 
     def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        n_features, n_classes = math.prod(trial_shape), len(_decode(state["labels"]))
+        n_features, n_classes = math.prod(trial_shape), len(_decode(state["labels"].tolist()))
         return {
             "weight": (n_classes, n_features),
             "bias": (n_classes,),
@@ -93,6 +93,6 @@ def _encode(classes: np.ndarray) -> Tensor:
     return torch.tensor(list(file.getvalue()), dtype=torch.uint8)
 
 
-def _decode(labels: Tensor) -> np.ndarray:
-    classes: np.ndarray = np.load(io.BytesIO(bytes(labels.tolist())), allow_pickle=False)
+def _decode(labels: list[int]) -> np.ndarray:
+    classes: np.ndarray = np.load(io.BytesIO(bytes(labels)), allow_pickle=False)
     return classes

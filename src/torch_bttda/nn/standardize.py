@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bttda.core.precision import widen
 from torch_bttda.core.trials import Device, Trials
+from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.loaders import is_loader
 from torch_bttda.nn.base import FittedLayer, Shapes, State
 
@@ -45,8 +46,9 @@ class Standardize(FittedLayer):
     def fit(
         self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
     ) -> Self:
-        """Fit as any layer is fitted, except that an array needs no labels. Returns the layer."""
-        if y is None and not is_loader(X) and not hasattr(X, "events"):
+        """Fit as any layer is fitted, except that only a loader needs labels. Returns the layer."""
+        if y is None and not is_loader(X):
+            X = read_trials(X).X
             y = np.arange(len(X)) % 2  # labels only tell drift from a class's own offset
         return super().fit(X, y, device, distributed=distributed)
 
