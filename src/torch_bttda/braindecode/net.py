@@ -18,7 +18,7 @@ from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 
 BACKBONE_INPUTS = ("trials", "reconstruction", "sources")
-RANKS = (2, 3)
+RANKS = (1, 2)
 
 
 class BTTDANet(models.EEGModuleMixin, nn.Module):
@@ -48,7 +48,7 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
     lda_weight : float in [0, 1]
         The share of BTTDA + LDA in the decision; 0 leaves it to the backbone.
     n_blocks, theta, ranks, shrinkage, toeplitz
-        As for `BTTDALayer`. With neither `theta` nor `ranks`, the ranks are (2, 3).
+        As for `BTTDALayer`. With neither `theta` nor `ranks`, the ranks are (1, 2).
     trainable : bool
         Let training change the layer and the head too.
 
@@ -73,8 +73,8 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         backbone: str | type[nn.Module] | nn.Module = "EEGNet",
         backbone_kwargs: Mapping[str, Any] | None = None,
         backbone_input: str = "trials",
-        lda_weight: float = 0.5,
-        n_blocks: int = 4,
+        lda_weight: float = 0.7,
+        n_blocks: int = 3,
         theta: float | None = None,
         ranks: Ranks | None = None,
         shrinkage: str | float = "lw",

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import check_shape
+from torch_bttda.inputs.arrays import as_tensor, check_shape
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
@@ -42,8 +42,10 @@ class Affine(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the model's output for trials of shape (trials, D1, ..., DK)."""
-        check_shape(X.shape, self.input_shape, "The affine map")
         weight, bias = self.weight, self.bias
+        if not isinstance(X, Tensor):
+            X = as_tensor(X).to(weight.device)
+        check_shape(X.shape, self.input_shape, "The affine map")
         if X.dtype != weight.dtype:
             X = X if X.is_floating_point() else X.to(weight.dtype)
             weight, bias = weight.to(X.dtype), bias.to(X.dtype)
@@ -90,6 +92,11 @@ def to_affine(model: nn.Module, *, input_shape: Sequence[int] | None = None) -> 
 
 
 def _steps(module: nn.Module, path: str) -> list[nn.Module]:
+    if module._forward_hooks or module._forward_pre_hooks:
+        raise ValueError(
+            f"to_affine takes linear modules only, but {path} ({type(module).__name__}) has a "
+            "forward hook, which may be nonlinear. Remove the hook first."
+        )
     if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
         children = module._modules.items()  # `named_children` would skip a module used twice
         return [
