@@ -111,7 +111,9 @@ class _Mode:
         B = self._signal
         for axis, j in enumerate(self._others[:-1], 2):
             B = mode_product(B, U[j], axis)
-        return (B @ U[self._others[-1]] if self._others else B).view(self._length, -1)
+        if self._others:
+            B = B.view(-1, B.shape[-1]).mm(U[self._others[-1]])
+        return B.view(self._length, -1)
 
     def _stationary(self, S: Tensor, weight: float, level: float) -> Tensor:
         """Return the Toeplitz scatter, or from now on `S` itself if it refutes that one.

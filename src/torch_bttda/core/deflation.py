@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bttda.core.backward import fit_backward
 from torch_bttda.core.forward import fit_forward
+from torch_bttda.core.precision import untracked
 from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import THETA, Settings
 from torch_bttda.core.tensor import Factors
@@ -28,12 +29,13 @@ def fit_blocks(trials: Trials, settings: Settings) -> list[BlockFit]:
     """Fit up to `n_blocks` blocks; fewer if nothing is left to explain."""
     given = settings.given_ranks(trials.shape)
     theta = THETA if settings.theta is None else settings.theta
-    residual = _start(trials, settings, settings.n_blocks)
     blocks: list[BlockFit] = []
-    while len(blocks) < settings.n_blocks and not residual.is_spent:
-        ranks = given[len(blocks)] if given else residual.ranks(theta)
-        block, residual = _fit_block(residual, ranks, settings)
-        blocks.append(block)
+    with untracked(trials.example):
+        residual = _start(trials, settings, settings.n_blocks)
+        while len(blocks) < settings.n_blocks and not residual.is_spent:
+            ranks = given[len(blocks)] if given else residual.ranks(theta)
+            block, residual = _fit_block(residual, ranks, settings)
+            blocks.append(block)
     return blocks
 
 

@@ -168,7 +168,9 @@ def choose_noise(trials: Trials, scale: float, n_blocks: int) -> Noise:
     # product that forms the moments does about eight multiplications in the time of a read.
     updates = 10 * n_blocks * len(trials.shape)
     cached = trials.n_trials * size / 8 + (updates + 20 * n_blocks) * size
-    # Reading a loader or waiting for a device costs far more than the arithmetic.
-    passes = updates * trials.n_trials * (2 if trials.resident and trials.example.is_cpu else 40)
+    # Reading a loader or waiting for a device costs far more than the arithmetic, and the calls
+    # of any pass cost as much as some 50,000 reads.
+    slowness = 2 if trials.resident and trials.example.is_cpu else 40
+    passes = updates * slowness * (trials.n_trials + 50_000 / size)
     strategy = CachedNoise if size**2 <= MAX_MOMENTS and cached < passes else Noise
     return strategy(trials, scale)

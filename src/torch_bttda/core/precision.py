@@ -1,7 +1,8 @@
 """Where and how precisely a fit computes."""
 
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -22,17 +23,30 @@ def widen(X: Tensor) -> Tensor:
     return to_host(X) if X.device.type == "mps" else X.double()
 
 
+def untracked(X: Tensor) -> AbstractContextManager[Any]:
+    """Spare a fit on the CPU autograd's bookkeeping, which is much of the cost of a small call."""
+    return torch.inference_mode() if X.is_cpu else nullcontext()
+
+
 @contextmanager
 def full_precision() -> Iterator[None]:
-    """Switch off gradients, autocast and TF32, whatever the caller has switched on."""
+    """Switch off gradients, autocast, TF32 and a default device, whatever the caller has set."""
     with ExitStack() as stack:
         stack.enter_context(torch.inference_mode(False))
         stack.enter_context(torch.no_grad())
         for device in ("cpu", "cuda", "mps", "xpu"):
             if torch.is_autocast_enabled(device):
                 stack.enter_context(torch.autocast(device, enabled=False))
-        for matmul in (torch.backends.cuda.matmul, torch.backends.mkldnn.matmul):  # type: ignore[attr-defined]
-            if matmul.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, matmul, "fp32_precision", matmul.fp32_precision)
-                matmul.fp32_precision = "ieee"
+        if torch.get_default_device().type != "cpu":
+            stack.enter_context(torch.device("cpu"))
+        backends: Any = torch.backends
+        for kernels in (
+            backends.cuda.matmul,
+            backends.mkldnn.matmul,
+            backends.cudnn.conv,
+            backends.cudnn.rnn,
+        ):
+            if kernels.fp32_precision not in ("none", "ieee"):
+                stack.callback(setattr, kernels, "fp32_precision", kernels.fp32_precision)
+                kernels.fp32_precision = "ieee"
         yield

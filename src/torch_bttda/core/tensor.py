@@ -50,7 +50,7 @@ def gram(X: Tensor) -> Tensor:
     """Return `X @ X.T`. torch does not use the symmetry, so large ones are split by hand."""
     if X.shape[0] < 96:
         return X.mm(X.T)
-    top, bottom = X.chunk(2)
+    top, bottom = X[: len(X) // 2], X[len(X) // 2 :]
     corner = top.mm(bottom.T)
     return torch.cat([torch.cat([gram(top), corner], 1), torch.cat([corner.T, gram(bottom)], 1)])
 

@@ -131,7 +131,7 @@ class Trials:
 
         def read() -> Iterator[Chunk]:
             for X, index in self.read():
-                for part, numbers in zip(X.split(size), index.split(size), strict=True):
+                for part, numbers in zip(split(X, size), split(index, size), strict=True):
                     yield step(part), numbers
 
         if self.resident and self.n_trials * example.numel() <= CACHED_VALUES:
@@ -177,9 +177,8 @@ def as_trials(
     def read() -> Iterator[Chunk]:
         for batch, labels in batches:
             numbers = torch.from_numpy(np.searchsorted(classes, labels))
-            for start in range(0, len(batch), size):
-                rows = slice(start, start + size)
-                yield batch[rows].to(example), numbers[rows].to(example.device)
+            for part, index in zip(split(batch, size), split(numbers, size), strict=True):
+                yield part.to(example), index.to(example.device)
 
     return Trials(
         read=(lambda: _regroup(read(), size)) if streamed else read,
@@ -229,6 +228,11 @@ def check_device(device: torch.device | str) -> torch.device:
 def chunk_size(example: Tensor) -> int:
     """Return how many trials like this one make a chunk on its device."""
     return max(1, (HOST_CHUNK if example.is_cpu else DEVICE_CHUNK) // max(1, example.numel()))
+
+
+def split(X: Tensor, size: int) -> list[Tensor]:
+    """Cut trials into chunks. Unlike `Tensor.split`, this works on the lazy device too."""
+    return [X[start : start + size] for start in range(0, max(len(X), 1), size)]
 
 
 def _regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:

@@ -10,9 +10,9 @@ from sklearn.metrics import get_scorer
 from torch import Tensor
 
 from torch_bttda.core.grid import Cell, fit_grid
-from torch_bttda.core.precision import full_precision
+from torch_bttda.core.precision import full_precision, untracked
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.trials import Trials, as_trials, chunk_size
+from torch_bttda.core.trials import Trials, as_trials, chunk_size, split
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.transformers import solver_options
 from torch_bttda.inputs.arrays import as_tensor
@@ -38,12 +38,14 @@ def score_fold(
         standardize._fit_trials(trials)
         trials = trials.map(standardize)
         X_test, y_test = X[test], y[test]
-        chunks = as_tensor(X_test).split(chunk_size(trials.example))
+        chunks = split(as_tensor(X_test), chunk_size(trials.example))
         held_out = [standardize(chunk.to(trials.example)) for chunk in chunks]
         numbers = torch.from_numpy(np.searchsorted(trials.classes, y_test))
         settings = Settings(template.n_blocks, **solver_options(template))
 
-        for cell in fit_grid(trials, held_out, thetas, settings, whiten=template.whiten):
+        with untracked(trials.example):
+            cells = list(fit_grid(trials, held_out, thetas, settings, whiten=template.whiten))
+        for cell in cells:
             # scikit-learn's scorers would take longer than the fits.
             if scoring == "roc_auc" and len(trials.classes) == 2:
                 score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], numbers == 1)

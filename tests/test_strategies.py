@@ -1,0 +1,94 @@
+"""Every way to get the sums leads to the same model, and the shortcuts stay close to it."""
+
+import numpy as np
+import pytest
+import torch
+from sklearn.covariance import ledoit_wolf_shrinkage
+from sklearn.covariance import oas as sklearn_oas
+
+from torch_bttda import BTTDALayer, simulate
+from torch_bttda.core import forward, noise, residual, shrinkage, trials
+from torch_bttda.core.tensor import gram
+
+
+def make(shape, n_classes=3, n_trials=150):
+    rng = np.random.default_rng(0)
+    y = np.arange(n_trials) % n_classes
+    X = rng.standard_t(5, (n_trials, *shape)) * rng.uniform(0.5, 2, shape)
+    return torch.from_numpy(X + rng.normal(size=(n_classes, *shape))[y] + 1), y
+
+
+def fit_with(monkeypatch, strategy, X, y, **options):
+    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
+    return BTTDALayer(3, **options).fit(X, y)
+
+
+def assert_same_model(layer, other):
+    for name, tensor in layer.state_dict().items():
+        torch.testing.assert_close(other.state_dict()[name], tensor, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("shape", [(7,), (5, 9), (3, 4, 5), (2, 3, 1, 4)])
+@pytest.mark.parametrize(
+    "options",
+    [{"theta": 0}, {"theta": 0.5, "toeplitz": (-1,)}, {"theta": 0.4, "tol": 1e-5, "max_iter": 20}],
+)
+def test_second_moments_and_passes_agree(monkeypatch, shape, options):
+    X, y = make(shape)
+    cached = fit_with(monkeypatch, noise.CachedNoise, X, y, **options)
+    assert_same_model(cached, fit_with(monkeypatch, noise.Noise, X, y, **options))
+
+
+def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
+    X, y = make((3, 4, 5))
+    expected = BTTDALayer(3, theta=0.6).fit(X, y)
+    monkeypatch.setattr(forward, "MAX_MOMENTS", 0)
+    assert_same_model(expected, BTTDALayer(3, theta=0.6).fit(X, y))
+
+
+@pytest.mark.parametrize("strategy", [noise.Noise, noise.CachedNoise])
+def test_chunk_size_changes_nothing(monkeypatch, strategy):
+    X, y = make((5, 9))
+    whole = fit_with(monkeypatch, strategy, X, y, theta=0.5)
+    monkeypatch.setattr(trials, "HOST_CHUNK", 45 * 7)
+    assert_same_model(whole, fit_with(monkeypatch, strategy, X, y, theta=0.5))
+
+
+@pytest.mark.parametrize(
+    ("shape", "strategy"), [((8, 20), noise.CachedNoise), ((64, 48), noise.Noise)]
+)
+def test_strategy_follows_the_sizes(shape, strategy):
+    assert type(noise.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
+
+
+def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
+    class Counted(list):
+        passes = 0
+
+        def __iter__(self):
+            self.passes += 1
+            return super().__iter__()
+
+    data = simulate.erp(200, 4, 12)
+    passes = []
+    for n_blocks in (1, 8):
+        batches = Counted([(data.X, data.y)])
+        BTTDALayer(n_blocks).fit(batches)
+        passes.append(batches.passes)
+    assert passes[0] == passes[1] <= 7
+
+
+def test_shrinkage_weights_are_scikit_learns():
+    Z = make((6,))[0]
+    S = Z.T @ Z
+    trace, norm2, fourth = S.trace(), S.square().sum(), Z.square().sum(1).square().sum()
+    expected = ledoit_wolf_shrinkage(Z.numpy(), assume_centered=True)
+    assert shrinkage.ledoit_wolf(trace, norm2, fourth, *Z.shape) == pytest.approx(expected)
+    expected = sklearn_oas(Z.numpy(), assume_centered=True)[1]
+    assert shrinkage.oas(trace, norm2, *Z.shape) == pytest.approx(expected)
+
+
+def test_split_gram_matrix_is_the_plain_product():
+    X = make((7,), n_trials=401)[0]
+    torch.testing.assert_close(gram(X), X @ X.T)
