@@ -15,9 +15,16 @@ from sklearn.pipeline import make_pipeline
 from torch import nn
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from torch_bttda import BTTDAClassifier, BTTDALayer, LDAHead, Standardize, fit_layers, simulate
-from torch_bttda.estimators.morlet import MorletTransformer
-from torch_bttda.nn.morlet import Morlet
+from torch_bttda import (
+    BTTDAClassifier,
+    BTTDALayer,
+    LDAHead,
+    Morlet,
+    MorletTransformer,
+    Standardize,
+    fit_layers,
+    simulate,
+)
 
 FREQS, CYCLES = np.geomspace(8, 32, 17), np.geomspace(4, 16, 17)
 

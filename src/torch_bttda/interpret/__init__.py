@@ -1,0 +1,6 @@
+"""What a model has learnt, as arrays. `torch_bttda.plot` draws them."""
+
+from torch_bttda.interpret.contrasts import Contrasts, class_contrasts
+from torch_bttda.interpret.curves import BlockCurves, block_curves
+
+__all__ = ["BlockCurves", "Contrasts", "block_curves", "class_contrasts"]
