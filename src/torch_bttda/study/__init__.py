@@ -1,0 +1,7 @@
+"""The paper's study, behind `torch-bttda benchmark`. It has no public Python names."""
+
+from torch_bttda.extras import needs_extra
+
+with needs_extra("moabb"):
+    import jsonargparse  # noqa: F401
+    import moabb  # noqa: F401
