@@ -120,7 +120,10 @@ class FitLayers(Callback):
         def fitting(*args: Any, **kwargs: Any) -> None:
             try:
                 hook(*args, **kwargs)
-            except NotFittedError:
+            except AttributeError as error:
+                # torch turns a property's NotFittedError into a missing attribute.
+                if not isinstance(error, NotFittedError) and not isinstance(error.obj, FittedLayer):
+                    raise
                 fit_module(trainer, trainer.lightning_module, self.label_key)
                 hook(*args, **kwargs)
 

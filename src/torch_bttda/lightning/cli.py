@@ -57,6 +57,10 @@ def main(args: list[str]) -> None:
             )
     except MISTAKES as error:
         sys.exit(f"error: {error}")
+    except RuntimeError as error:
+        if not str(error).startswith("Early stopping conditioned on metric"):
+            raise
+        sys.exit(f"error: {error}")
     except ProcessRaisedException as error:
         # A spawned worker's error arrives as text.
         kind, _, message = str(error).strip().splitlines()[-1].partition(": ")
@@ -102,7 +106,10 @@ class Command(LightningCLI):
             if given["ckpt_path"] is None and command != "fit":
                 raise ValueError(f"{command} needs a fitted model: give --ckpt_path.")
             if given["ckpt_path"] is not None:
-                self._parser(command).set_defaults(_saved_options(given))
+                checkpoint = read_checkpoint(given["ckpt_path"])
+                if command == "fit" and "optimizer_states" not in checkpoint:
+                    raise ValueError("A fit cannot resume from a checkpoint with only weights.")
+                self._parser(command).set_defaults(_saved_options(checkpoint, given))
                 super().parse_arguments(parser, args)
 
     def _parse_ckpt_path(self) -> None:
@@ -129,9 +136,8 @@ class Command(LightningCLI):
             rank_zero_info(f"The checkpoint is {path}")
 
 
-def _saved_options(given: Any) -> dict[str, Any]:
-    """Return the options that the given checkpoint was trained with."""
-    checkpoint = read_checkpoint(given["ckpt_path"])
+def _saved_options(checkpoint: dict[str, Any], given: Any) -> dict[str, Any]:
+    """Return the options that a checkpoint was trained with, as far as they still apply."""
     saved = checkpoint.get(TrialsDataModule.__qualname__, {})
     data, path = dict(saved.get("options", {})), given["data"]["path"]
     if path is None and data.get("path") is None and not saved.get("is_simulated"):

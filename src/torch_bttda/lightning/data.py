@@ -245,8 +245,10 @@ class TrialsDataModule(LightningDataModule):
         sampler: Any = DistributedSampler(dataset, *ranks, shuffle=part == "train", seed=self.seed)
         if trainer is not None:
             # On a resume, workers fetch their first batches before Lightning sets the epoch.
-            sampler.set_epoch(trainer.current_epoch)
-        return DataLoader(dataset, self.batch_size, sampler=sampler, num_workers=self.num_workers)
+            sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
+        return DataLoader(
+            dataset, batch_size=self.batch_size, sampler=sampler, num_workers=self.num_workers
+        )
 
 
 def _from_memory(X: Any, y: Any, groups: Any) -> RecordingFile:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
@@ -17,8 +18,8 @@ from torch import Tensor, nn
 from torch.utils import data
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.trials import as_trials
-from torch_bttda.inputs.loaders import each_trial_once
+from torch_bttda.core.trials import CACHED_VALUES, Trials, as_trials
+from torch_bttda.inputs.loaders import Batches, each_trial_once
 from torch_bttda.lightning.patching import replaced
 from torch_bttda.nn.base import FittedLayer, restored_on_failure, warn_once
 from torch_bttda.nn.fit import evaluating, first_call, unfitted_layers
@@ -55,14 +56,19 @@ def fit_module(trainer: Trainer, module: LightningModule, label_key: int | str |
     trainer.precision_plugin.convert_module(module)
     trainer.strategy.model_to_device()
     batches = _Batches(trainer, _own_shard(trainer, training_loader(trainer)))
-    with full_precision(), evaluating(module), restored_on_failure(layers):
+    with (
+        torch.compiler.set_stance("force_eager"),
+        full_precision(),
+        evaluating(module),
+        restored_on_failure(layers),
+    ):
         if (example := next(iter(batches), None)) is None:
             raise ValueError("Fitting needs trials, but the training loader has no batches.")
         run = None
         while unfitted := unfitted_layers(module):
             run, layer = _choose_run(module, example, unfitted)
             _copy_rank_zero(trainer, module)
-            layer._fit_trials(as_trials(_Inputs(batches, run, layer, label_key)))
+            layer._fit_trials(_as_trials(trainer, _Inputs(batches, run, layer, label_key)))
         _size_lazy_modules(module, run or _runs(module)[0], example)
         warn_once(layers)
     return True
@@ -94,6 +100,20 @@ class _Inputs:
     def __iter__(self) -> Iterator[tuple[Tensor, Any]]:
         for batch in self.batches:
             yield first_call(self.run, batch, [self.layer])[1], _labels(batch, self.label_key)
+
+
+def _as_trials(trainer: Trainer, inputs: _Inputs) -> Trials:
+    """Keep a layer's inputs if they are few: a fit makes many passes, and a loader's are slow."""
+    kept, n_values = [], 0
+    for batch in Batches(inputs):
+        if (n_values := n_values + batch[0].numel()) > CACHED_VALUES:
+            kept.clear()
+            break
+        kept.append(batch)
+    if not trainer.strategy.reduce_boolean_decision(bool(kept), all=True):
+        return as_trials(inputs)
+    X, y = zip(*kept, strict=True)
+    return as_trials(torch.cat(X), np.concatenate(y), distributed=True)
 
 
 def _labels(batch: Any, key: int | str | None) -> Any:

@@ -1,5 +1,6 @@
 """The ready `LightningModule`."""
 
+import inspect
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -47,8 +48,9 @@ class BTTDAModule(LightningModule):
         The ranks outright.
     shrinkage : "lw", "oas" or float in [0, 1]
         How far to shrink the within-class scatter.
-    toeplitz : sequence of int
-        Modes whose noise is stationary: [-1] for the time of ERPs.
+    toeplitz : sequence of int, optional
+        Modes whose noise is stationary: [-1] for the time of ERPs, which is the default only
+        with a backbone.
     backbone : str, optional
         The name of a braindecode model, such as EEGNet, to make the model a BTTDANet.
     backbone_kwargs : dict, optional
@@ -71,7 +73,7 @@ class BTTDAModule(LightningModule):
     Attributes
     ----------
     model : nn.Module
-        Has `standardize`, `layer`, `head` and perhaps `backbone`, once fitted or loaded.
+        Once fitted or loaded: a sequence of `standardize`, `layer` and `head`, or a `BTTDANet`.
     """
 
     model: nn.Module
@@ -83,7 +85,7 @@ class BTTDAModule(LightningModule):
         theta: float | None = None,
         ranks: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
         shrinkage: float | str = "lw",
-        toeplitz: Sequence[int] = (),
+        toeplitz: Sequence[int] | None = None,
         backbone: str | None = None,
         backbone_kwargs: dict[str, Any] | None = None,
         backbone_input: str = "trials",
@@ -96,7 +98,8 @@ class BTTDAModule(LightningModule):
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        self.hparams.update({name: _plain(name, value) for name, value in self.hparams.items()})
+        for name in inspect.signature(BTTDAModule).parameters:
+            self.hparams[name] = _plain(name, self.hparams[name])
         require(
             class_weight in ("balanced", None), "class_weight", "'balanced' or None", class_weight
         )
@@ -151,10 +154,9 @@ class BTTDAModule(LightningModule):
         self.loss.get_buffer("weight").copy_(weights)
 
     def configure_callbacks(self) -> list[Callback]:
-        ours = FitLayers(**self._options(("unfreeze_at", "lr_factor")))
-        if not any(isinstance(c, FitLayers) for c in self.trainer.callbacks):  # type: ignore[attr-defined]
-            return [ours]
-        return []
+        if any(isinstance(c, FitLayers) for c in self.trainer.callbacks):  # type: ignore[attr-defined]
+            return []
+        return [FitLayers(**self._options(("unfreeze_at", "lr_factor")))]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         return torch.optim.AdamW(self.parameters(), **self._options(("lr", "weight_decay")))
@@ -212,7 +214,8 @@ class BTTDAModule(LightningModule):
         return super().load_state_dict(state_dict, strict, assign)
 
     def _options(self, names: Sequence[str]) -> dict[str, Any]:
-        return {name: self.hparams[name] for name in names}
+        """Return the settings that are given; the others are left to the model's defaults."""
+        return {name: self.hparams[name] for name in names if self.hparams[name] is not None}
 
     def _described(self) -> Description:
         if self._description is None:
@@ -243,8 +246,12 @@ class BTTDAModule(LightningModule):
         return self._described().numbers(labels)
 
     def _step(self, stage: str, batch: Any, loader: Any) -> Tensor:
-        logits = self(batch[0])
-        numbers = self._numbers(batch[1], loader).to(logits.device)
+        loss: Tensor = self._judge(stage, self(batch[0]), batch[1], loader)
+        return loss
+
+    @torch.compiler.disable  # labels and metrics are Python, not graphs
+    def _judge(self, stage: str, logits: Tensor, y: Any, loader: Any) -> Tensor:
+        numbers = self._numbers(y, loader).to(logits.device)
         loss: Tensor = self.loss(logits.to(self.loss.get_buffer("weight").dtype), numbers).mean()
         self.log(
             f"{stage}_loss",
@@ -273,11 +280,8 @@ def _network(description: Description, **options: Any) -> nn.Module:
         return BTTDANet(
             n_chans, len(description.classes), n_times, sfreq=description.sfreq, **options
         )
-    except (TypeError, RuntimeError) as error:
-        raise ValueError(
-            f"{options['backbone']} cannot be built for {n_chans} channels and {n_times} samples "
-            f"with backbone_kwargs={options['backbone_kwargs']}: {error}"
-        ) from error
+    except TypeError as error:
+        raise ValueError(f"backbone_kwargs do not suit {options['backbone']}: {error}") from error
 
 
 def _description_of(loader: Any) -> Description | None:

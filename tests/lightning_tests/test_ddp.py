@@ -1,0 +1,61 @@
+"""Two gloo processes under Lightning. Each launch costs seconds, so one serves many checks."""
+
+from pathlib import Path
+
+import torch
+from lightning_kit import Users, assert_same_function, decoder, loader, python, trainer, trials
+from torch import nn
+
+from torch_bttda import BTTDALayer, LDAHead, fit_layers
+from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
+
+SCRIPT = Path(__file__).with_name("two_processes.py")
+X, y = trials(151)
+
+
+def loaded(net, state):
+    net.load_state_dict(state)
+    return net
+
+
+def test_ddp(tmp_path):
+    python(SCRIPT, "ddp", cwd=tmp_path)
+    first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, atol=0, rtol=0)
+
+    # Nothing to train; a padded shard; uneven shards of which one lacks a class.
+    fitted = fit_layers(decoder(), X, y)
+    for name in ("frozen", "own shards", "streamed"):
+        assert_same_function(loaded(decoder(), first[name]), fitted, X)
+
+    # The ranks drew different weights for the module in front of the layer.
+    middle = nn.Sequential(nn.Conv1d(5, 4, 3), BTTDALayer(2), LDAHead())
+    loaded(middle, first["middle"])
+    expected = fit_layers(nn.Sequential(middle[0], BTTDALayer(2), LDAHead()), X, y)
+    assert_same_function(middle, expected, X)
+
+    # The last block's patterns get no gradient, which DDP refuses unless it is told.
+    assert not torch.equal(first["trainable"]["2.bias"], first["frozen"]["2.bias"])
+
+    # Unfrozen later, two ranks step as one process does on their joint batches.
+    single = Users(decoder())
+    order = torch.randperm(128, generator=torch.Generator().manual_seed(1))  # of epoch 1
+    joint = loader(X[order], y[order], batch_size=64)
+    trainer(FitLayers(unfreeze_at=1), max_epochs=2).fit(single, joint)
+    assert_same_function(loaded(decoder(), first["unfrozen"]), single.net, X)
+    assert not torch.allclose(single.net(X), fit_layers(decoder(), joint)(X), atol=0.02)
+
+    torch.testing.assert_close(first["resumed"], first["unbroken"], atol=0, rtol=0)
+
+    # 31 validation trials, none of which counts twice.
+    run = trainer()
+    run.fit(BTTDAModule(), TrialsDataModule(X, y, val_share=0.21))
+    for name in ("val_auc", "val_accuracy", "val_loss"):
+        assert abs(first["scores"][name] - run.callback_metrics[name]) < 1e-3
+
+
+def test_ddp_spawn_hands_the_model_back(tmp_path):
+    python(SCRIPT, "spawn", cwd=tmp_path)
+    parent = torch.load(tmp_path / "parent.pt")
+    assert parent["classes"] == ["a", "b"]
+    assert (parent["logits"].argmax(1) == y).float().mean() > 0.85

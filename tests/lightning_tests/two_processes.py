@@ -1,0 +1,62 @@
+"""Trains several modules on two processes, and saves what each rank ends with."""
+
+import sys
+
+import numpy as np
+import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning_kit import Users, decoder, lazy_network, loader, trainer, trials
+from torch import nn
+
+from torch_bttda import BTTDALayer, LDAHead
+from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule, fitting
+
+# An odd number, so that Lightning's sampler pads one shard.
+X, y = trials(151)
+
+
+def in_the_middle():
+    return nn.Sequential(nn.Conv1d(5, 4, 3), BTTDALayer(2), LDAHead())
+
+
+def ddp():
+    results = {}
+
+    def train(name, net, data, *callbacks, ckpt_path=None, **options):
+        run = trainer(*callbacks, devices=2, strategy="ddp", **options)
+        run.fit(Users(net), data, ckpt_path=ckpt_path)
+        results[name] = net.state_dict()
+        return run.global_rank
+
+    rank = train("frozen", decoder(), loader(X, y), FitLayers())
+    torch.manual_seed(rank)
+    train("middle", in_the_middle(), loader(X, y), FitLayers(), max_epochs=0)
+    own = (y == 0) & (torch.arange(151) < 60)
+    own = own if rank else ~own
+    options = {"max_epochs": 0, "use_distributed_sampler": False}
+    train("own shards", decoder(), loader(X[own], y[own]), FitLayers(), **options)
+    # One rank could keep its inputs, and the other could not.
+    limit, fitting.CACHED_VALUES = fitting.CACHED_VALUES, 60 * X[0].numel()
+    train("streamed", decoder(), loader(X[own], y[own]), FitLayers(), **options)
+    fitting.CACHED_VALUES = limit
+    train("trainable", decoder(trainable=True), loader(X, y), FitLayers())
+    train("unfrozen", decoder(), loader(X[:128], y[:128]), FitLayers(unfreeze_at=1), max_epochs=2)
+    for name, path in {"unbroken": None, "resumed": "epoch=1.ckpt"}.items():
+        callbacks = FitLayers(unfreeze_at=1), ModelCheckpoint(".", "{epoch}", save_top_k=-1)
+        options = {"max_epochs": 3, "enable_checkpointing": True, "ckpt_path": path}
+        train(name, lazy_network(), loader(X, y), *callbacks, **options)
+
+    run, data = trainer(devices=2, strategy="ddp"), TrialsDataModule(X, y, val_share=0.21)
+    run.fit(BTTDAModule(), data)
+    results["scores"] = dict(run.callback_metrics)
+    torch.save(results, f"rank{rank}.pt")
+
+
+def spawn():
+    module, data = BTTDAModule(unfreeze_at=0), TrialsDataModule(X, np.array(["a", "b"])[y])
+    trainer(devices=2, strategy="ddp_spawn").fit(module, data)
+    torch.save({"logits": module(X), "classes": module.classes_.tolist()}, "parent.pt")
+
+
+if __name__ == "__main__":
+    {"ddp": ddp, "spawn": spawn}[sys.argv[1]]()
