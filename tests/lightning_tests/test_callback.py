@@ -106,6 +106,7 @@ CASES = {
     "built late": lambda: (BuiltLate(None), loader()),
     "manual": lambda: (Manual(decoder()), loader()),
     "augmenting": lambda: (Augmenting(decoder()), loader()),
+    "windows": lambda: (Users(decoder()), loader(X, y, torch.zeros(len(y), 3))),
     "dictionaries": lambda: (Named(decoder()), dictionaries("label")),
     "resampled": lambda: (Users(decoder()), loader(sampler=WeightedRandomSampler(1 + y, 99))),
 }

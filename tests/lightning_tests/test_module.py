@@ -47,7 +47,7 @@ def test_public_signatures():
     assert {name: describe(getattr(lightning, name)) for name in lightning.__all__} == {
         "FitLayers": "*unfreeze_at=None *lr_factor=0.1 *label_key=None",
         "BTTDAModule": "*n_blocks=4 *theta=None *ranks=None *shrinkage='lw' *toeplitz=None "
-        "*backbone=None *backbone_kwargs=None *backbone_input='trials' *lda_weight=0.5 "
+        "*backbone=None *backbone_kwargs=None *backbone_input=None *lda_weight=None "
         "*lr=0.001 *weight_decay=0.01 *class_weight='balanced' *unfreeze_at=None *lr_factor=0.1",
         "TrialsDataModule": "X=None y=None *groups=None *path=None *x_key=None *y_key=None "
         "*groups_key=None *trial_axis=None *channel_axis=None *val_share=0.2 *test_share=0.2 "
@@ -142,6 +142,8 @@ def test_backbones_train_and_load_without_data(backbone, tmp_path):
     run = trainer()
     run.fit(module, data)
     run.save_checkpoint(tmp_path / "a.ckpt")
+    saved = torch.load(tmp_path / "a.ckpt")["hyper_parameters"]
+    assert saved["lda_weight"] == module.model.lda_weight
     assert any(p in run.optimizers[0].state for p in module.model.backbone.parameters())
     assert_same_function(BTTDAModule.load_from_checkpoint(tmp_path / "a.ckpt"), module, trials, 0)
 

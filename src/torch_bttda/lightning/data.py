@@ -245,7 +245,7 @@ class TrialsDataModule(LightningDataModule):
         sampler: Any = DistributedSampler(dataset, *ranks, shuffle=part == "train", seed=self.seed)
         if trainer is not None:
             # On a resume, workers fetch their first batches before Lightning sets the epoch.
-            sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)
+            sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
         return DataLoader(
             dataset, batch_size=self.batch_size, sampler=sampler, num_workers=self.num_workers
         )

@@ -104,7 +104,8 @@ class _Inputs:
 
 def _as_trials(trainer: Trainer, inputs: _Inputs) -> Trials:
     """Keep a layer's inputs if they are few: a fit makes many passes, and a loader's are slow."""
-    kept, n_values = [], 0
+    kept: list[tuple[Tensor, np.ndarray]] = []
+    n_values = 0
     for batch in Batches(inputs):
         if (n_values := n_values + batch[0].numel()) > CACHED_VALUES:
             kept.clear()

@@ -55,9 +55,9 @@ class BTTDAModule(LightningModule):
         The name of a braindecode model, such as EEGNet, to make the model a BTTDANet.
     backbone_kwargs : dict, optional
         The backbone's arguments, as plain values.
-    backbone_input : str
+    backbone_input : str, optional
         What BTTDANet feeds the backbone: trials, reconstruction or sources.
-    lda_weight : float in [0, 1]
+    lda_weight : float in [0, 1], optional
         The share of LDA in BTTDANet's decision.
     lr : float
         AdamW's learning rate.
@@ -88,8 +88,8 @@ class BTTDAModule(LightningModule):
         toeplitz: Sequence[int] | None = None,
         backbone: str | None = None,
         backbone_kwargs: dict[str, Any] | None = None,
-        backbone_input: str = "trials",
-        lda_weight: float = 0.5,
+        backbone_input: str | None = None,
+        lda_weight: float | None = None,
         lr: float = 1e-3,
         weight_decay: float = 0.01,
         class_weight: Literal["balanced"] | None = "balanced",
@@ -232,6 +232,9 @@ class BTTDAModule(LightningModule):
             )
         else:
             self.model = _network(description, **layer, **self._options(NET_OPTIONS))
+            # A checkpoint must keep its meaning if BTTDANet's defaults change.
+            for name in ("backbone_input", "lda_weight"):
+                self.hparams[name] = getattr(self.model, name)
         self.scores = Scores(n_classes)
         # torch's own mean divides by the batch's weight, which undoes the weights in small batches.
         self.loss = nn.CrossEntropyLoss(torch.ones(n_classes), reduction="none")
