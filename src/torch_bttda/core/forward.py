@@ -77,8 +77,8 @@ def _by_passes(residual: Residual, weights: Factors) -> NormalEquations:
         G = multiply(E, U)
         fibres = unfold(G, mode).T
         return [
-            unfold(multiply(G, [a.T @ a for a in A], skip=mode), mode) @ fibres,
-            unfold(multiply(E, A, skip=mode), mode) @ fibres,
+            unfold(multiply(G, [a.T @ a for a in A], skip=[mode]), mode) @ fibres,
+            unfold(multiply(E, A, skip=[mode]), mode) @ fibres,
         ]
 
     def equations(mode: int, A: Factors) -> list[Tensor]:

@@ -16,6 +16,7 @@ from torch_bttda.core.tensor import (
     Factors,
     expand,
     gram,
+    mode_product,
     multiply,
     multiply_pairs,
     pair_modes,
@@ -41,6 +42,14 @@ class Subspaces(NamedTuple):
         return cls(list(bases), [U.mm(U.T).view(-1) for U in bases])
 
 
+class _Partial(NamedTuple):
+    """The chunks, projected on one mode's weights."""
+
+    mode: int
+    weights: Tensor
+    chunks: list[Tensor]
+
+
 class Noise:
     """Sums by passes over the trials. They come back in float64, on the host.
 
@@ -53,6 +62,7 @@ class Noise:
         self._scale = scale
         self._means = trials.summary.means.to(trials.example)
         self._kept: list[Tensor] | None = None
+        self._partial: _Partial | None = None
         self._pending: list[tuple[Factors, Factors]] = []
 
     def sum(self, statistic: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
@@ -69,17 +79,13 @@ class Noise:
 
     def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
         """Return a mode's scatter after projection on the other modes' subspaces."""
-        weights = self.on_device(subspaces.bases)
-        return self.sum(lambda E: [scatter(multiply(E, weights, skip=mode), mode)])[0]
+        fibres = self._projected(mode, subspaces.bases)
+        return self.trials.total([scatter(Z, mode)] for Z in fibres)[0]
 
     def fourth_moment(self, mode: int, weights: Factors) -> float:
         """Sum the fourth powers of the norms of the fibres that make up `scatter`."""
-        weights = self.on_device(weights)
-
-        def statistic(E: Tensor) -> list[Tensor]:
-            return [multiply(E, weights, skip=mode).square().sum(mode).square().sum()]
-
-        return float(self.sum(statistic)[0])
+        fibres = self._projected(mode, weights)
+        return float(self.trials.total([Z.square().sum(mode).square().sum()] for Z in fibres)[0])
 
     def cross(self, weights: Factors) -> Tensor:
         """Return the products of the trials with their cores, (D1, R1, ..., DK, RK)."""
@@ -93,9 +99,27 @@ class Noise:
     def deflated(self, weights: Factors, patterns: Factors) -> Self:
         """Return the noise that a block leaves. The chunks follow when they are next read."""
         rest = copy.copy(self)
+        rest._partial = self._partial = None
         rest._kept = self._kept and list(self._kept)
         rest._pending = [*self._pending, (self.on_device(weights), self.on_device(patterns))]
         return rest
+
+    def _projected(self, mode: int, weights: Factors) -> Iterator[Tensor]:
+        """Yield the chunks, projected on every mode but one."""
+        there, partial = self.on_device(weights), self._partial
+        if not partial or partial.mode == mode or partial.weights is not weights[partial.mode]:
+            partial = self._partial = None
+            # The first product is the costly one. Along a mode whose turn is not next, it
+            # serves the next update too, so it is kept if it is small.
+            later = [k for k in range(len(weights)) if k not in (mode, (mode + 1) % len(weights))]
+            shares = {k: weights[k].shape[1] / weights[k].shape[0] for k in later}
+            if self.trials.resident and shares and min(shares.values()) <= 1 / 3:
+                first = min(shares, key=shares.__getitem__)
+                chunks = [mode_product(E, there[first], first) for E in self._chunks()]
+                partial = self._partial = _Partial(first, weights[first], chunks)
+        if partial:
+            return (multiply(Z, there, skip=[mode, partial.mode]) for Z in partial.chunks)
+        return (multiply(E, there, skip=[mode]) for E in self._chunks())
 
     def _chunks(self) -> Iterator[Tensor]:
         if not self.trials.resident:

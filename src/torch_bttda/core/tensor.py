@@ -1,7 +1,7 @@
 """Mode products. Users' tensors have their trials first; the solvers keep them last, for speed."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import torch
 from torch import Tensor
@@ -23,10 +23,10 @@ def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
     return product.reshape(*before, matrix.shape[1], *after)
 
 
-def multiply(X: Tensor, factors: Factors, *, skip: int | None = None, start: int = 0) -> Tensor:
-    """Contract every mode but `skip` with its (D, R) factor. Mode 0 is axis `start`."""
+def multiply(X: Tensor, factors: Factors, *, skip: Container[int] = (), start: int = 0) -> Tensor:
+    """Contract every mode not in `skip` with its (D, R) factor. Mode 0 is axis `start`."""
     for mode in _cheapest_order(factors):
-        if mode != skip:
+        if mode not in skip:
             X = mode_product(X, factors[mode], start + mode)
     return X
 

@@ -157,20 +157,20 @@ def as_trials(
         X, events, _ = read_trials(X)
         batches = [(X, as_labels(events if y is None else y, len(X)))]
     running = torch.distributed.is_available() and torch.distributed.is_initialized()
-    distributed = running and (streamed if distributed is None else distributed)
+    shared = running and (streamed if distributed is None else distributed)
 
-    shards = _from_every_rank(lambda: _survey(batches, checksum=distributed), distributed)
-    if distributed and all(shard.is_like(shards[0]) for shard in shards):
+    shards = _from_every_rank(lambda: _survey(batches, checksum=shared), shared)
+    if shared and all(shard.is_like(shards[0]) for shard in shards):
         # Without a distributed sampler, every rank reads everything; it must count once.
-        shards, distributed = shards[:1], False
+        shards, shared = shards[:1], False
     counts = sum((shard.counts for shard in shards), Counter[Any]())
     filled = [shard for shard in shards if shard.example is not None]
-    classes = np.unique(np.concatenate([shard.classes for shard in filled] or [[]]))
+    classes = np.unique(np.concatenate([shard.classes for shard in filled] or [np.empty(0)]))
     check_classes(classes, counts.total())
     examples = [shard.example for shard in filled if shard.example is not None]
     if len(shapes := {tuple(example.shape[1:]) for example in examples}) > 1:
         raise ValueError(f"All ranks must have trials of one shape, got {sorted(shapes)}.")
-    home = next(iter(batches), examples)[0].device if distributed else filled[0].device
+    home = next(iter(batches), examples)[0].device if running else filled[0].device
     example = examples[0].to(home if device is None else check_device(device))
     size = chunk_size(example)
 
@@ -188,7 +188,7 @@ def as_trials(
         ),
         example=example,
         resident=not streamed and example.device == home,
-        distributed=distributed,
+        distributed=shared,
     )
 
 
