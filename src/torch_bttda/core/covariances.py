@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bttda.core.whitening import identity_like, mean_diagonal
+from torch_bttda.core.whitening import identity_like, mean_diagonal, trial_weights
 
 # The share of a trial's mean power that is added to its covariance's diagonal.
 SHRINKAGE = 0.01
@@ -39,11 +39,13 @@ def unmix(C: Tensor) -> tuple[Tensor, Tensor]:
     """Return whitening filters for sources that wax and wane on their own, and their log powers.
 
     Of all rotations of the whitened space, they take the one in which the centred logarithms of
-    the (count, size, size) covariances are most nearly diagonal. No labels are used.
+    the (count, size, size) covariances are most nearly diagonal. No labels are used. The log
+    powers, (count, size), are centred and weighted as those matrices are.
     """
     filters = reference_filters(C)
     L = whitened_log(C, filters)
-    L = L - L.mean(0)
+    weights = trial_weights(L)  # or a few artefacts would claim the sources for themselves
+    L = (L - torch.tensordot(weights, L, 1)) * weights.sqrt()[:, None, None]
     rows = L.flatten(0, 1)
     rotation = torch.linalg.eigh(rows.T @ rows).eigenvectors
     for _ in range(N_SWEEPS):

@@ -33,26 +33,19 @@ class SourceFit(NamedTuple):
 def fit_sources(X: Tensor, y: Tensor, width: float, n_sources: int) -> SourceFit:
     """Find the whitened spatial components with the most smooth class contrast, the best first."""
     n_trials, _, n_times = X.shape
-    gain = channel_gains(X)[:, None]
-    X = X * gain
-    weights = trial_weights(X)
-    mean = torch.tensordot(weights, X, 1)
-    noise = (X - mean) * weights.sqrt()[:, None, None]
-
-    values, vectors = torch.linalg.eigh(scatter(noise, 2))
-    cap = values[-1 - min(N_DRIFTS, n_times // 4)].maximum(1e-10 * values[-1])
-    temporal = vectors * torch.where(values > cap, cap / values, 1.0).sqrt() @ vectors.T
-
-    covariance = scatter(noise @ temporal, 1) / n_times
+    temporal = _tame_drifts(X)
+    X = X @ temporal
+    gain, weights, noise = _robust_noise(X)
+    covariance = scatter(noise, 1) / n_times
     unit = inverse_root(covariance.diagonal())
     values, vectors = own_subspace(covariance * unit * unit[:, None])
     whiten = (vectors * (values + len(values) / (4 * n_trials)).rsqrt()).T * unit
 
     contrasts, sizes = _contrasts(X, y, weights)
-    signal = whiten @ (contrasts * sizes.sqrt()) @ temporal
+    signal = whiten @ (gain * contrasts * sizes.sqrt())
     vectors = torch.linalg.eigh(_smooth_scatter(signal, width)).eigenvectors
     spatial = vectors.flip(1)[:, :n_sources].T @ whiten
-    return SourceFit(gain, spatial, temporal, spatial @ mean @ temporal)
+    return SourceFit(gain, spatial, temporal, spatial @ (gain * torch.tensordot(weights, X, 1)))
 
 
 def stationary_lda(X: Tensor, y: Tensor, width: float) -> Tensor:
@@ -80,6 +73,25 @@ def stationary_covariance(noise: Tensor) -> Tensor:
     times = steps(n_times).long()
     covariance = blocks[times[:, None] - times + n_times - 1]
     return covariance.permute(2, 0, 3, 1).reshape(n_channels * n_times, -1)
+
+
+def _robust_noise(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the channels' gains, the trials' weights, and the centred trials under both."""
+    gain = channel_gains(X)[:, None]
+    X = X * gain
+    weights = trial_weights(X)
+    return gain, weights, (X - torch.tensordot(weights, X, 1)) * weights.sqrt()[:, None, None]
+
+
+def _tame_drifts(X: Tensor) -> Tensor:
+    """Return the (times, times) matrix that turns the strongest temporal components down."""
+    values, vectors = torch.linalg.eigh(scatter(_robust_noise(X)[2], 2))
+    cap = values[-1 - min(N_DRIFTS, X.shape[2] // 4)].maximum(1e-10 * values[-1])
+    excess = (values / cap).clamp(min=1)
+    # Far over the cap, a component holds nothing but drift, so it goes under the cap.
+    gains = (excess * (excess / 2).clamp(min=1)).rsqrt()
+    matrix: Tensor = vectors * gains @ vectors.T
+    return matrix
 
 
 def _contrasts(X: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:

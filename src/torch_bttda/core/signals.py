@@ -99,13 +99,14 @@ def band_signals(Z: Tensor, responses: Tensor, n_windows: int) -> Tensor:
     Returns (trials, bands, windows, delays x channels, values), scaled so that the products of
     its rows are the covariances within a window.
     """
-    (a, b), (c, d) = Z[:, :, None].unbind(-1), responses[:, :, None].unbind(-1)
+    a, b = Z[:, :, None, ..., 0], Z[:, :, None, ..., 1]
+    c, d = responses[:, :, None, :, 0], responses[:, :, None, :, 1]
     Z = torch.stack([a * c - b * d, a * d + b * c], -1).flatten(2, 3)
     if n_windows == 1:  # by Parseval's theorem, the coefficients will do
         return Z.flatten(-2)[:, :, None]
     size = math.ceil(Z.shape[-2] / n_windows)
     if Z.shape[0] == 0:
         return Z.new_zeros(0, Z.shape[1], n_windows, Z.shape[2], 2 * size)
-    analytic = torch.fft.ifft(torch.complex(*Z.unbind(-1)), size * n_windows, norm="forward")
+    analytic = torch.fft.ifft(torch.view_as_complex(Z), size * n_windows, norm="forward")
     windows = torch.view_as_real(analytic).flatten(-2).unflatten(-1, (n_windows, 2 * size))
     return windows.transpose(2, 3) / math.sqrt(size)

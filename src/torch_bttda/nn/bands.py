@@ -69,7 +69,7 @@ class _BandLayer(SignalLayer):
         """Return the tensors that `_spectra` needs, what it gives, and the class numbers."""
         _, n_times = signal_shape(trials.shape)
         bins = self._bins(n_times)
-        if len(bins) < 2:
+        if any(len(signals.bins_around([band], n_times, self.sfreq)) < 1 for band in self.bands):
             raise ValueError(
                 f"Trials must be long enough to resolve the bands {self.bands}, but {n_times} "
                 f"samples at {self.sfreq:g} Hz are not. Check sfreq, and that time comes last."
@@ -227,7 +227,7 @@ class SourcePower(_BandLayer):
 
 def _are_bands(bands: Any) -> bool:
     try:
-        return len(bands) > 0 and all(is_positive(low) and low < high for low, high in bands)
+        return len(bands) > 0 and all(is_positive(a) and is_positive(b - a) for a, b in bands)
     except (TypeError, ValueError):
         return False
 

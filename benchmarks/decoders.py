@@ -1,0 +1,210 @@
+"""The ready-made decoders on real recordings: beside pyRiemann's, and with each part removed.
+
+    python benchmarks/decoders.py erp                  # the decoder and its peers
+    python benchmarks/decoders.py mi --split strict    # whole blocks, runs or sessions held out
+    python benchmarks/decoders.py erp --ablation
+
+The folder holds <erp or mi>/<dataset>/<subject>.npz, with X, y, sfreq and, where they are known,
+block, run and session. ERPs are scored by ROC-AUC and imagery by accuracy, in percent. Log loss
+and the expected calibration error (ECE) are those of the held-out trials. Needs pyriemann.
+"""
+
+import argparse
+import os
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pyriemann.estimation import Covariances, XdawnCovariances
+from pyriemann.spatialfilters import CSP
+from pyriemann.tangentspace import TangentSpace
+from scipy import signal
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
+from sklearn.metrics import accuracy_score, log_loss, roc_auc_score
+from sklearn.model_selection import GroupKFold, StratifiedKFold
+from sklearn.pipeline import make_pipeline, make_union
+from sklearn.preprocessing import FunctionTransformer
+from sklearn.svm import SVC
+from torch import nn
+
+from torch_bttda import ERPDecoder, LDAHead, MotorImageryDecoder
+
+# These played no part in the design.
+LEFT_ASIDE = {
+    "bnci2015_003/s07",
+    "gtec_speller/s02",
+    "bciciv2b/B03",
+    "riken_lr/SubC",
+    "physionet_lr/S004",
+}
+
+
+def band_pass(X, band, sfreq):
+    return signal.sosfiltfilt(signal.butter(4, band, "bandpass", fs=sfreq, output="sos"), X)
+
+
+def with_delays(X):
+    """Stack copies of the channels, two samples apart: four, or two from 20 channels up."""
+    starts = range(0, 8 if X.shape[1] < 20 else 4, 2)
+    return np.hstack([X[..., start : start + X.shape[2] - starts[-1]] for start in starts])
+
+
+def peers(paradigm, sfreq):
+    """Return the usual Riemannian pipelines, at fixed settings."""
+    if paradigm == "erp":
+        xdawn = XdawnCovariances(4, estimator="oas", xdawn_estimator="oas")
+        return {
+            "XdawnCov+TS+LR": make_pipeline(xdawn, TangentSpace(), LogisticRegression()),
+            "XdawnCov+TS+SVM": make_pipeline(xdawn, TangentSpace(), SVC()),
+        }
+
+    def tangent(step=None):
+        return make_pipeline(FunctionTransformer(step), Covariances("oas"), TangentSpace())
+
+    bank = [tangent(partial(band_pass, band=b, sfreq=sfreq)) for b in [(8, 13), (13, 20), (20, 32)]]
+    return {
+        "CSP+LDA": make_pipeline(Covariances("oas"), CSP(6), LinearDiscriminantAnalysis()),
+        "TS+LR": make_pipeline(tangent(), LogisticRegression()),
+        "ACM+TS+SVM": make_pipeline(tangent(with_delays), SVC(kernel="linear")),
+        "FilterBank+TS+LR": make_pipeline(make_union(*bank), LogisticRegression()),
+    }
+
+
+class Silent(nn.Module):
+    """Stands in for a part that is removed."""
+
+    def __init__(self, *shape):
+        super().__init__()
+        self.shape = shape
+
+    def forward(self, X):
+        return X.new_zeros(len(X), *self.shape)
+
+
+def ablations(paradigm, n_classes):
+    """Return the parts to replace, by their paths among the decoder's members."""
+    silent, nothing, lda = Silent(n_classes), nn.Identity(), LDAHead(whiten=False)
+    if paradigm == "erp":
+        return {
+            "LDA for BTTDA": {"waveform.1": nothing, "power.1": nothing},
+            "no BTTDA member": {"waveform": silent, "power": silent},
+            "no waveform member": {"waveform": silent},
+            "no power member": {"power": silent},
+            "no stationary LDA": {"stationary": silent},
+            "no trial whitening": {"whitening": nothing},
+        }
+    return {
+        "LDA for BTTDA": {"power.1": nothing, "power.2": lda},
+        "no BTTDA member": {"power": silent},
+        "no band covariances": {"bands": Silent(4, 1, 1, 1)},
+        "no lagged covariance": {"lagged": Silent(1, 1, 1, 1)},
+    }
+
+
+def ours(paradigm, sfreq, replacements):
+    class Decoder(ERPDecoder if paradigm == "erp" else MotorImageryDecoder):
+        def _build(self):
+            network = super()._build()
+            members = (network[-1] if paradigm == "erp" else network).members
+            for path, part in replacements.items():
+                members.set_submodule(path, part)
+            return network
+
+    return Decoder(sfreq)
+
+
+def folds(recording, split):
+    """Return five shuffled folds, or up to five that keep blocks, runs or sessions whole."""
+    y = recording["y"]
+    if split == "shuffled":
+        return list(StratifiedKFold(5, shuffle=True, random_state=42).split(y, y))
+    for name in ("block", "run", "session"):
+        if (n_groups := len(np.unique(recording.get(name, [])))) > 1:
+            return list(GroupKFold(min(n_groups, 5)).split(y, y, recording[name]))
+    return []
+
+
+def calibration_error(probabilities, y):
+    """Return the mean gap between confidence and accuracy, over ten bins of confidence."""
+    confidence, right = probabilities.max(1), probabilities.argmax(1) == y
+    bins = np.minimum(10 * confidence, 9).astype(int)
+    return np.abs(np.bincount(bins, confidence - right)).sum() / len(y)
+
+
+def evaluate(model, X, y, splits, paradigm):
+    scores, probabilities = [], np.full((len(y), y.max() + 1), np.nan)
+    for train, test in splits:
+        model.fit(X[train], y[train])
+        if hasattr(model, "predict_proba"):
+            probabilities[test] = model.predict_proba(X[test])
+        if paradigm == "erp":
+            scores.append(roc_auc_score(y[test], model.decision_function(X[test])))
+        else:
+            scores.append(accuracy_score(y[test], model.predict(X[test])))
+    result = {"score": 100 * np.mean(scores), "log loss": np.nan, "ECE": np.nan}
+    if hasattr(model, "predict_proba"):
+        result["log loss"] = log_loss(y, probabilities)
+        result["ECE"] = calibration_error(probabilities, y)
+    return result
+
+
+def results(options):
+    for path in sorted(options.data.glob(f"{options.paradigm}/*/*.npz")):
+        with np.load(path) as file:
+            recording = dict(file)
+        X, sfreq = recording["X"].astype(float), float(recording["sfreq"])
+        y = np.unique(recording["y"], return_inverse=True)[1]
+        splits = folds(recording, options.split)
+        if options.train:
+            splits = [(first(options.train, train, y), test) for train, test in splits]
+        changes = ablations(options.paradigm, y.max() + 1) if options.ablation else {}
+        models = {k: ours(options.paradigm, sfreq, v) for k, v in {"ours": {}, **changes}.items()}
+        models |= {} if options.ablation else peers(options.paradigm, sfreq)
+        name = f"{path.parent.name}/{path.stem}"
+        for decoder, model in models.items():
+            if splits and decoder in (options.only or models):
+                result = evaluate(model, X, y, splits, options.paradigm)
+                print(f"{name:20} {decoder:22} {result['score']:.2f}", flush=True)
+                labels = {"decoder": decoder, "dataset": path.parent.name}
+                yield {**labels, "aside": name in LEFT_ASIDE, **result}
+
+
+def first(count, train, y):
+    """Return about so many of some trials, with the classes in the same shares."""
+    parts = [train[y[train] == label] for label in np.unique(y)]
+    return np.concatenate([part[: round(count * len(part) / len(train))] for part in parts])
+
+
+def summary(rows):
+    """Average over the subjects of each dataset, and then over the datasets."""
+    means = rows.groupby(["decoder", "dataset"], sort=False).mean()
+    table = means["score"].unstack()
+    table["mean"] = table.mean(axis=1)
+    table["left aside"] = rows[rows["aside"]].groupby("decoder")["score"].mean()
+    calibration = means[["log loss", "ECE"]].groupby("decoder").mean()
+    return table.round(2).join(calibration.round(3))
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("paradigm", choices=["erp", "mi"])
+    parser.add_argument("--data", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
+    parser.add_argument("--split", choices=["shuffled", "strict"], default="shuffled")
+    parser.add_argument("--ablation", action="store_true", help="remove each part in turn")
+    parser.add_argument("--train", type=int, help="fit on the first so many trials of each fold")
+    parser.add_argument("--only", nargs="+", metavar="ROW", help="compute only these rows")
+    options = parser.parse_args()
+    if options.data is None:
+        parser.error("give the recordings' folder with --data or TORCH_BTTDA_DATA")
+    rows = pd.DataFrame(results(options))
+    if rows.empty:
+        parser.error(f"found no {options.paradigm} recording in {options.data}, or no such row")
+    print(f"\n{summary(rows).to_string()}")
+
+
+if __name__ == "__main__":
+    main()

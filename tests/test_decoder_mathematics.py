@@ -1,0 +1,120 @@
+"""The decoders' parts, each against a formula or another library."""
+
+import numpy as np
+import pytest
+import scipy
+import torch
+from sklearn.linear_model import LogisticRegression
+
+from torch_bttda.core import covariances, evoked, kernels, signals, stacking, whitening
+
+
+def normal(*shape, seed=0):
+    return torch.tensor(np.random.default_rng(seed).normal(size=shape))
+
+
+def test_resampling_keeps_slow_waves_and_drops_fast_ones_and_offsets():
+    def wave(hertz, size):
+        return torch.cos(2 * np.pi * hertz * (signals.steps(size) + 0.5) / size)
+
+    found = (5 + wave(3, 256) + wave(50, 256)) @ signals.resampling(256, 48)
+    torch.testing.assert_close(found, wave(3, 48) * (256 / 48) ** 0.5)
+
+
+def test_band_gain_is_butterworths_run_twice():
+    freqs = torch.linspace(4, 40, 50, dtype=torch.float64)
+    design = scipy.signal.butter(4, (8, 13), "bandpass", analog=True)
+    gains = signals.band_responses(freqs, [(8, 13)], signals.steps(1))[0, 0, :, 0]
+    np.testing.assert_allclose(gains, np.abs(scipy.signal.freqs(*design, freqs.numpy())[1]) ** 2)
+
+
+@pytest.mark.parametrize("size", [1, 2, 16])
+def test_trial_whitening_solves_with_each_trials_covariance(size):
+    X = normal(5, size, 30) * normal(5, size, 1, seed=1).exp()
+    expected = torch.linalg.solve((X @ X.mT / 30 + 3 * torch.eye(size)) / 4, X)
+    torch.testing.assert_close(whitening.whiten_each_trial(X, 3.0), expected)
+
+
+def test_trial_whitening_bounds_a_huge_artefact_in_float32():
+    X = (normal(20, 16, 48) + 1e6 * normal(20, 16, 1, seed=1) * normal(48, seed=2)).float()
+    assert whitening.whiten_each_trial(X, 3.0).abs().max() < 10
+
+
+def test_stationary_covariance_entry_by_entry():
+    noise = normal(7, 2, 5)
+    found = evoked.stationary_covariance(noise).reshape(2, 5, 2, 5)
+    for a, s, b, t in np.ndindex(found.shape):
+        pairs = [(u + s - t, u) for u in range(5) if 0 <= u + s - t < 5]
+        total = sum(noise[:, a, i] @ noise[:, b, j] for i, j in pairs)
+        assert found[a, s, b, t] == pytest.approx(total / 35 * (1 - abs(s - t) / 5))
+
+
+def test_whitened_logarithms_are_pyriemanns_tangent_vectors():
+    pyriemann = pytest.importorskip("pyriemann")
+    C = covariances.covariances(normal(30, 4, 20))
+    filters = covariances.reference_filters(C)
+    ours = covariances.upper_triangles(covariances.whitened_log(C, filters)).numpy()
+    space = pyriemann.tangentspace.TangentSpace().fit((filters @ filters.T).inverse()[None].numpy())
+    theirs = space.transform(C.numpy())
+    # Whitening is defined up to a rotation, which inner products do not see.
+    np.testing.assert_allclose(ours @ ours.T, theirs @ theirs.T, atol=1e-8)
+
+
+@pytest.mark.parametrize("values", [(1, 1, 1), (1, 1, 3), (1, 1 + 1e-9, 2), (0.1, 2, 30)])
+def test_the_logarithms_gradient_is_right_when_eigenvalues_repeat(values):
+    def logarithm(A):
+        return covariances.whitened_log(A @ A.T, torch.eye(3).double())
+
+    A = torch.linalg.qr(normal(3, 3)).Q * torch.tensor(values, dtype=torch.float64).sqrt()
+    assert torch.autograd.gradcheck(logarithm, A.requires_grad_())
+
+
+def test_unmixing_finds_sources_whose_power_varies_on_its_own():
+    mixing = normal(4, 4) + 2 * torch.eye(4)
+    powers = (0.5 * normal(300, 1, 4, seed=1)).exp()
+    filters, _ = covariances.unmix(mixing * powers @ mixing.T)
+    found = torch.nn.functional.normalize(filters.T @ mixing).abs()
+    assert found.amax(0).min() > 0.99
+
+
+def test_leave_one_out_scores_are_those_of_refits_and_noise_gets_little_weight():
+    features = normal(2, 60, 3)
+    features -= features.mean(1, keepdim=True)
+    targets = torch.eye(2).double()[(features[0, :, 0] > 0).long()]
+    targets -= targets.mean(0)
+    K = features @ features.mT
+    fit = kernels.fit_kernels(K, torch.ones(2).double(), targets)
+    assert fit.weights[0] > 3 * fit.weights[1]
+
+    prior = torch.tensordot(fit.weights, K, 1) + 1
+    noise = ((targets - prior @ fit.dual) / fit.dual)[0, 0]
+    for trial in (0, 17):
+        rest = torch.arange(60) != trial
+        dual = torch.linalg.solve(prior[rest][:, rest] + noise * torch.eye(59), targets[rest])
+        expected = prior[trial, rest] @ dual + targets[trial] / 59
+        torch.testing.assert_close(fit.held_out[trial], expected)
+
+
+def test_calibration_is_logistic_regression_when_trials_are_many():
+    y = torch.arange(3000) % 5 // 4
+    score = normal(3000) + 1.5 * y
+    priors = torch.tensor([0.8, 0.2], dtype=torch.float64)
+    slope, bias = stacking.calibrate(torch.stack([0 * score, score], 1), y, priors)
+    truth = LogisticRegression(C=1e6).fit(score[:, None], y)
+    assert slope == pytest.approx(truth.coef_.item(), rel=0.03)
+    assert bias[1] - bias[0] == pytest.approx(truth.intercept_.item(), rel=0.03)
+
+
+def test_a_useless_member_loses_its_share():
+    y = torch.arange(3000) % 3
+    scores = normal(3000, 3, 2)
+    scores[:, :, 1] += torch.eye(3)[y]
+    shares, priors = scores.new_tensor([0.75, 0.25]), scores.new_full([3], 1 / 3)
+    assert stacking.weigh_members(scores, y, shares, priors)[1] > 0.9
+
+
+def test_folds_are_stratified_and_keep_a_classes_only_trial():
+    y = torch.tensor([0] * 8 + [1] * 4 + [2])
+    folds = stacking.deal_folds(normal(13), y, 4)
+    assert folds[:8].bincount().tolist() == [2] * 4
+    assert sorted(folds[8:].tolist()) == [-1, 0, 1, 2, 3]
