@@ -253,6 +253,11 @@ def test_a_refusal_names_its_cause_and_keeps_the_model(kind, X, sfreq, message):
     np.testing.assert_array_equal(decoder.predict_proba(trials), fitted(kind).predict_proba(trials))
 
 
+def test_too_few_trials_for_their_classes_are_refused(kind):
+    with pytest.raises(ValueError, match="twice the number of classes, got 8"):
+        kind(80).fit(noise(8, 3, 80), np.arange(8) % 4)
+
+
 def test_imagery_refuses_more_trials_than_it_can_compare():
     with pytest.raises(ValueError, match="at most 6,000"):
         MotorImageryDecoder(80).fit(noise(6001, 1, 20), np.arange(6001) % 2)
@@ -264,6 +269,13 @@ def test_a_pickle_names_no_private_class(kind):
     np.testing.assert_array_equal(
         pickle.loads(saved).predict_proba(X), fitted(kind).predict_proba(X)
     )
+
+
+def test_a_state_loads_over_a_fit_of_other_sizes(kind):
+    X, y = simulated(kind)
+    other = kind(RATES[kind]).fit(average_reference(X[:40]), y[:40])
+    other.module_.load_state_dict(fitted(kind).module_.state_dict())
+    np.testing.assert_array_equal(other.predict_proba(X[:9]), fitted(kind).predict_proba(X[:9]))
 
 
 def test_a_truncated_state_is_refused_whatever_it_lacks(kind):

@@ -35,8 +35,8 @@ class Ensemble(FittedLayer):
         return members
 
     def _fit_trials(self, trials: Trials) -> None:
-        enough = trials.n_trials >= max(MIN_TRIALS, len(trials.classes) + 1)
-        rule = f"at least {MIN_TRIALS}, and more than the number of classes"
+        enough = trials.n_trials >= max(MIN_TRIALS, 2 * len(trials.classes) + 1)
+        rule = f"at least {MIN_TRIALS}, and more than twice the number of classes"
         require(enough, "The number of trials", rule, trials.n_trials)
         super()._fit_trials(trials)
 

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torch_bttda.core.trials import Trials
 from torch_bttda.nn.base import FittedLayer
-from torch_bttda.nn.standardize import pooled_moments
+from torch_bttda.nn.standardize import entry_moments
 
 MAX_CHANNELS = 2048
 
@@ -38,7 +38,7 @@ def varying_entries(trials: Trials) -> Tensor:
             f"Trials may have at most {MAX_CHANNELS:,} channels, but those of shape "
             f"{trials.shape} have {n_channels:,}. Put time on the last axis, or pick channels."
         )
-    _, deviation = pooled_moments(trials, [])
+    _, deviation = entry_moments(trials)
     return (deviation > 0).reshape(n_channels, n_times).to(trials.example)
 
 
