@@ -6,6 +6,7 @@ import mne
 import numpy as np
 import pytest
 import torch
+from lazy_device import start_lazy_backend
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import roc_auc_score
@@ -140,6 +141,14 @@ def test_every_kind_of_model_gives_the_same(erp):
         class_contrasts(pipeline, erp.X, erp.y).blocks,
         class_contrasts(BTTDALayer(2).fit(erp.X, erp.y), erp.X, erp.y).blocks,
     )
+
+
+def test_a_model_on_another_device(erp):
+    start_lazy_backend()
+    model = fit_layers(nn.Sequential(Standardize(), BTTDALayer(2)), erp.X, erp.y)
+    expected = class_contrasts(model, erp.X, erp.y).blocks
+    found = class_contrasts(model.to("lazy"), erp.X, erp.y).blocks
+    np.testing.assert_allclose(found, expected, atol=1e-8)
 
 
 def test_axes_are_not_named_behind_an_unknown_module(erp):

@@ -7,6 +7,7 @@ import onnxruntime
 import pytest
 import scipy.signal
 import torch
+from lazy_device import start_lazy_backend
 from mne.time_frequency import morlet, tfr_array_morlet
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -127,6 +128,16 @@ def test_keeps_the_type_and_takes_no_trials(dtype):
     torch.testing.assert_close(output.double(), Morlet(128)(X), atol=0.05, rtol=0)
     assert Morlet(128)(X[:0]).shape == (0, 2, 17, 32)
     assert Morlet(128)(X.to("meta")).device.type == "meta"
+
+
+def test_on_a_second_device():
+    start_lazy_backend()
+    X = noise(120, 2, 128).float()
+    output = Morlet(128)(X.to("lazy"))
+    assert output.device.type == "lazy"
+    torch.testing.assert_close(output.cpu(), Morlet(128)(X))
+    found = MorletTransformer(128, device="lazy").fit_transform(X[:2].numpy())
+    np.testing.assert_allclose(found, Morlet(128)(X[:2]), atol=1e-5)
 
 
 def test_gradients():

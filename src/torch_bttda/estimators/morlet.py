@@ -1,6 +1,5 @@
 """The Morlet transform as a scikit-learn transformer."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, Self
 
@@ -13,6 +12,7 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.core.settings import require
 from torch_bttda.core.trials import Device, check_device
 from torch_bttda.estimators.base import ModuleEstimator, _usable
+from torch_bttda.estimators.rates import sampling_rate
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.nn.morlet import Morlet
 
@@ -69,7 +69,7 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
             require(len(trials) > 0, "The number of trials", "at least 1", len(trials))
             draft.input_shape_ = tuple(trials.shape[1:])
             draft.n_features_in_ = trials.shape[1]
-            draft.sfreq_ = draft._rate()
+            draft.sfreq_ = sampling_rate(self.sfreq, draft.layout_)
             draft.module_ = draft._build()
             check_device(self.device or "cpu")
         return self
@@ -81,16 +81,6 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
         dtype = torch.float32 if device.type == "mps" else trials.dtype
         with full_precision():
             return self.module_(trials.to(device, dtype)).cpu().numpy()  # type: ignore[no-any-return]
-
-    def _rate(self) -> float:
-        if self.layout_ is None:
-            if self.sfreq is None:
-                raise ValueError("Arrays do not tell their sampling rate: give sfreq, in Hz.")
-            return self.sfreq
-        rate = self.layout_["sfreq"]
-        agrees = self.sfreq is None or math.isclose(self.sfreq, rate, rel_tol=1e-5)
-        require(agrees, "sfreq", f"None or the epochs' rate, {rate:g}", self.sfreq)
-        return rate
 
     def _build(self) -> Morlet:
         return Morlet(

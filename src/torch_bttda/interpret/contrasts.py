@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_bttda.core.precision import full_precision, to_host
 from torch_bttda.core.settings import require
 from torch_bttda.core.tensor import expand
-from torch_bttda.core.trials import chunk_size
+from torch_bttda.core.trials import chunk_size, split
 from torch_bttda.extras import needs_extra
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.labels import as_labels
@@ -200,7 +200,7 @@ def _differences(
     weights = torch.from_numpy(first / first.sum() - second / second.sum())
     size = chunk_size(X.new_empty(model.layer._require_fit()))
     total = torch.zeros((), dtype=torch.float64)
-    for chunk, shares in zip(X.split(size), weights.split(size), strict=True):
+    for chunk, shares in zip(split(X, size), split(weights, size), strict=True):
         path = trace(model, chunk)
         both = torch.stack([to_host(path.reaching), to_host(path.unscaled)], 1)
         total = total + torch.tensordot(shares, both, 1)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from torch_bttda.core.settings import require
-from torch_bttda.core.trials import chunk_size
+from torch_bttda.core.signals import is_positive
+from torch_bttda.core.trials import chunk_size, split
 from torch_bttda.inputs.arrays import as_tensor
 
 FREQS = tuple(8 * 2 ** (step / 8) for step in range(17))
@@ -55,7 +55,7 @@ class Morlet(nn.Module):
         output_sfreq: float | None = 32.0,
     ) -> None:
         super().__init__()
-        require(_is_rate(sfreq), "sfreq", "a sampling rate in Hz, above 0", sfreq)
+        require(is_positive(sfreq), "sfreq", "a sampling rate in Hz, above 0", sfreq)
         self.sfreq = float(sfreq)
         self.freqs = _positive_numbers("freqs", FREQS if freqs is None else freqs)
         rule = f"at most the Nyquist frequency, {sfreq / 2:g} Hz at sfreq={sfreq:g}"
@@ -68,7 +68,7 @@ class Morlet(nn.Module):
         self.n_cycles = cycles * (len(self.freqs) // len(cycles))
         rate = sfreq if output_sfreq is None else output_sfreq
         rule = f"None, or above 0 and at most sfreq={sfreq:g}"
-        require(_is_rate(rate) and rate <= sfreq, "output_sfreq", rule, output_sfreq)
+        require(is_positive(rate) and rate <= sfreq, "output_sfreq", rule, output_sfreq)
         self.output_sfreq = float(rate)
 
     def forward(self, X: Tensor) -> Tensor:
@@ -107,20 +107,20 @@ def _in_chunks(signals: Tensor, wavelets: Tensor, pieces: Pieces) -> Tensor:
     n_times, reach = signals.shape[-1], wavelets.shape[-1] // 2
     # With `reach` zeros after the trial, whatever wraps around lands in what is cut off.
     n_fft = 64 * math.ceil((n_times + reach) / 64)
-    spectra = torch.fft.fft(torch.complex(*wavelets), n_fft)
+    spectra = torch.fft.fft(torch.complex(wavelets[0], wavelets[1]), n_fft)
 
     def transform(chunk: Tensor) -> Tensor:
         analytic = torch.fft.ifft(torch.fft.fft(chunk, n_fft)[:, None] * spectra)
         return _resample(analytic[..., reach : reach + n_times].abs(), pieces)
 
-    chunks = signals.split(chunk_size(torch.view_as_real(spectra)))
+    chunks = split(signals, chunk_size(torch.view_as_real(spectra)))
     if len(chunks) == 1:
         return transform(signals)
     if signals.requires_grad and torch.is_grad_enabled():
         # Autograd would keep every chunk at the full rate; it computes each again instead.
         return torch.cat([checkpoint(transform, chunk, use_reentrant=False) for chunk in chunks])
     output = signals.new_empty(len(signals), *transform(signals[:1]).shape[1:])
-    for chunk, part in zip(chunks, output.split(len(chunks[0])), strict=True):
+    for chunk, part in zip(chunks, split(output, len(chunks[0])), strict=True):
         part.copy_(transform(chunk))
     return output
 
@@ -179,12 +179,8 @@ def _low_pass(n_times: int, step: float) -> list[tuple[int, np.ndarray]]:
     return pieces
 
 
-def _is_rate(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
-
-
 def _positive_numbers(name: str, given: Any) -> tuple[float, ...]:
     values = given.tolist() if hasattr(given, "tolist") else given
     values = values if isinstance(values, list | tuple | range) else [values]
-    require(len(values) > 0 and all(map(_is_rate, values)), name, "numbers above 0", given)
+    require(len(values) > 0 and all(map(is_positive, values)), name, "numbers above 0", given)
     return tuple(map(float, values))

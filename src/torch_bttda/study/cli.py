@@ -47,16 +47,23 @@ def parse(args: list[str]) -> Study:
         try:
             # jsonargparse would decode the file by the system's locale.
             text = read_text(path)
-            _refuse_repeats(yaml.compose(text, yaml.SafeLoader))
+            if (root := yaml.compose(text, yaml.SafeLoader)) is None:
+                raise yaml.YAMLError("It is empty.")
+            _refuse_repeats(root)
             settings.update(parser.parse_string(text, defaults=False))
         except (ArgumentError, TypeError, yaml.YAMLError) as error:
             raise ValueError(f"'{path}' is not a valid config. {error}") from error
-    study = Study(**parser.instantiate(parser.parse_args(options, settings)))
+    settings = parser.parse_args(options, settings)
+    # jsonargparse lets None through for any type.
+    for key, default in parser.get_defaults().items(branches=True):
+        if default is not None and settings.get(key) is None:
+            raise ValueError(f"{key} has no value: give it one, or leave the key out.")
+    study = Study(**parser.instantiate(settings))
     study.check()
     return study
 
 
-def _refuse_repeats(node: yaml.Node | None, depth: int = 0) -> None:
+def _refuse_repeats(node: yaml.Node, depth: int = 0) -> None:
     """Of a key that stands twice, YAML would silently keep the last value."""
     if not isinstance(node, yaml.MappingNode) or depth > 3:
         return
