@@ -46,7 +46,7 @@ def test_public_signatures():
 
     assert {name: describe(getattr(lightning, name)) for name in lightning.__all__} == {
         "FitLayers": "*unfreeze_at=None *lr_factor=0.1 *label_key=None",
-        "BTTDAModule": "*n_blocks=4 *theta=None *ranks=None *shrinkage='lw' *toeplitz=None "
+        "BTTDAModule": "*n_blocks=None *theta=None *ranks=None *shrinkage='lw' *toeplitz=None "
         "*backbone=None *backbone_kwargs=None *backbone_input=None *lda_weight=None "
         "*lr=0.001 *weight_decay=0.01 *class_weight='balanced' *unfreeze_at=None *lr_factor=0.1",
         "TrialsDataModule": "X=None y=None *groups=None *path=None *x_key=None *y_key=None "

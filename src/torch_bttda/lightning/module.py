@@ -40,8 +40,8 @@ class BTTDAModule(LightningModule):
 
     Parameters
     ----------
-    n_blocks : int
-        The most blocks to fit.
+    n_blocks : int, optional
+        The most blocks to fit. By default, as in BTTDALayer or BTTDANet.
     theta : float in [0, 1], optional
         Picks the ranks, as in BTTDALayer.
     ranks : int, sequence of int, or one such sequence per block, optional
@@ -81,7 +81,7 @@ class BTTDAModule(LightningModule):
     def __init__(
         self,
         *,
-        n_blocks: int = 4,
+        n_blocks: int | None = None,
         theta: float | None = None,
         ranks: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
         shrinkage: float | str = "lw",
@@ -233,6 +233,7 @@ class BTTDAModule(LightningModule):
         else:
             self.model = _network(description, **layer, **self._options(NET_OPTIONS))
             # A checkpoint must keep its meaning if BTTDANet's defaults change.
+            self.hparams["n_blocks"] = self.model.get_submodule("layer").n_blocks
             for name in ("backbone_input", "lda_weight"):
                 self.hparams[name] = getattr(self.model, name)
         self.scores = Scores(n_classes)
