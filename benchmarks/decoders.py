@@ -145,8 +145,9 @@ def evaluate(model, X, y, splits, paradigm):
             scores.append(accuracy_score(y[test], model.predict(X[test])))
     result = {"score": 100 * np.mean(scores), "log loss": np.nan, "ECE": np.nan}
     if hasattr(model, "predict_proba"):
-        result["log loss"] = log_loss(y, probabilities)
-        result["ECE"] = calibration_error(probabilities, y)
+        tested = np.concatenate([test for _, test in splits])
+        result["log loss"] = log_loss(y[tested], probabilities[tested])
+        result["ECE"] = calibration_error(probabilities[tested], y[tested])
     return result
 
 
@@ -156,7 +157,7 @@ def results(options):
             recording = dict(file)
         X, sfreq = recording["X"].astype(float), float(recording["sfreq"])
         y = np.unique(recording["y"], return_inverse=True)[1]
-        splits = folds(recording, options.split)
+        splits = folds(recording, options.split)[: options.folds]
         if options.train:
             splits = [(first(options.train, train, y), test) for train, test in splits]
         changes = ablations(options.paradigm, y.max() + 1) if options.ablation else {}
@@ -195,6 +196,7 @@ def main():
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
     parser.add_argument("--split", choices=["shuffled", "strict"], default="shuffled")
     parser.add_argument("--ablation", action="store_true", help="remove each part in turn")
+    parser.add_argument("--folds", type=int, default=5, help="score only the first so many")
     parser.add_argument("--train", type=int, help="fit on the first so many trials of each fold")
     parser.add_argument("--only", nargs="+", metavar="ROW", help="compute only these rows")
     options = parser.parse_args()
