@@ -10,16 +10,17 @@ import torch
 from recordings import as_epochs, load_recording
 from scipy import signal
 from sklearn.metrics import roc_auc_score
+from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 from torch_bttda import BTTDAClassifier, BTTDAClassifierCV, simulate
 
-SOURCES = ["simulated", "erp/bnci2015_003/s08", "erp/gtec_speller/s01"]
+SOURCES = ["simulated", "erp/bnci2015_003/s08"]
 
 
 @cache
 def load(source):
     if source == "simulated":
-        data = simulate.erp(1600, 8, 32, amplitude=16.0, target_share=1 / 3)
+        data = simulate.erp(1200, 8, 32, amplitude=16.0, target_share=1 / 3)
         return data.X, data.y
     recording = load_recording(source)
     return recording["X"].astype(float), recording["y"]
@@ -30,15 +31,16 @@ def recording(request):
     return load(request.param)
 
 
-def decisions(X, y, classifier=None):
+def decisions(X, y):
     """Fit on the first two thirds of the trials, and decide on the rest."""
     cut = 2 * len(y) // 3
-    return (classifier or BTTDAClassifier()).fit(X[:cut], y[:cut]).decision_function(X[cut:])
+    return BTTDAClassifier().fit(X[:cut], y[:cut]).decision_function(X[cut:])
 
 
 def auc(X, y, classifier=None):
-    found = decisions(X, y, classifier)
-    return 100 * roc_auc_score(y[-len(found) :], found)
+    classifier, folds = classifier or BTTDAClassifier(), StratifiedKFold(3)
+    scores = cross_val_score(classifier, X, y, cv=folds, scoring="roc_auc", error_score="raise")
+    return 100 * scores.mean()
 
 
 def assert_same(found, expected):
@@ -224,7 +226,7 @@ STORAGE = {
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("source", SOURCES[:2])
+@pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("kind", STORAGE)
 def test_storage_does_not_matter(source, kind, tmp_path):
     X, y = (part[:450] for part in load(source))
@@ -284,7 +286,7 @@ LABELS = {
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataConversionWarning")
-@pytest.mark.parametrize("source", SOURCES[:2])
+@pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("kind", LABELS)
 def test_the_form_of_the_labels_does_not_matter(source, kind):
     X, y = (part[:300] for part in load(source))

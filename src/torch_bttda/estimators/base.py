@@ -14,7 +14,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.trials import Device, as_trials, check_device, chunk_size
+from torch_bttda.core.trials import Device, as_trials, check_device, chunk_size, split
 from torch_bttda.inputs.arrays import check_modes, check_shape, peek_shape
 from torch_bttda.inputs.epochs import Layout, read_trials
 from torch_bttda.inputs.labels import as_labels, warn_if_column
@@ -67,11 +67,11 @@ class ModuleEstimator(BaseEstimator):
     def _draft(self) -> Iterator[Self]:
         """Yield an unfitted copy, and take over its attributes if nothing is raised."""
         draft = type(self).__new__(type(self))
-        vars(draft).update({k: v for k, v in vars(self).items() if not _is_fitted_attribute(k)})
+        draft.__dict__ = {k: v for k, v in vars(self).items() if not _is_fitted_attribute(k)}
         draft._fitted_with = {name: getattr(self, name) for name in self._get_param_names()}
         with full_precision():
             yield draft
-        self.__dict__ = vars(draft)
+        self.__dict__ = draft.__dict__
 
     def _read_for_fit(self, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
         if self._limits_modes:
@@ -103,7 +103,7 @@ class ModuleEstimator(BaseEstimator):
         )
         step = step or self.module_
         with full_precision(), evaluating(self.module_):
-            chunks = X.split(chunk_size(like.new_empty(self.input_shape_)))
+            chunks = split(X, chunk_size(like.new_empty(self.input_shape_)))
             output = torch.cat([step(chunk.to(like.device, dtype)).cpu() for chunk in chunks])
         if not output.isfinite().all():
             raise ValueError(
@@ -113,7 +113,7 @@ class ModuleEstimator(BaseEstimator):
         return output
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__(), format_version=FORMAT_VERSION)
+        state: dict[str, Any] = {**super().__getstate__(), "format_version": FORMAT_VERSION}
         if "module_" in state:
             tensors = state.pop("module_").state_dict()
             state["state_dict"] = {name: tensor.cpu() for name, tensor in tensors.items()}
@@ -130,7 +130,7 @@ class ModuleEstimator(BaseEstimator):
         if tensors is not None:
             # Parameters may have been set since the fit; the module follows those of the fit.
             as_fitted = type(self).__new__(type(self))
-            vars(as_fitted).update(vars(self), **{**defaults, **self._fitted_with})
+            as_fitted.__dict__ = {**vars(self), **defaults, **self._fitted_with}
             module = as_fitted._build()
             module.load_state_dict(tensors)
             self.module_ = module.to(_usable(as_fitted.device))

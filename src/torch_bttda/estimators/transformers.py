@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -37,10 +38,13 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, ModuleEs
         features = as_tensor(X)
         check_shape(features.shape, (self._n_features_out,), "inverse_transform")
         ranks = [block.ranks for block in self.module_.blocks]
+        bounds = list(accumulate(map(math.prod, ranks), initial=0))
 
         def rebuild(chunk: Tensor) -> Tensor:
-            parts = chunk.split([math.prod(shape) for shape in ranks], 1)
-            cores = [G.reshape(len(G), *shape) for G, shape in zip(parts, ranks, strict=True)]
+            cores = [
+                chunk[:, start:stop].reshape(len(chunk), *shape)
+                for (start, stop), shape in zip(pairwise(bounds), ranks, strict=True)
+            ]
             return sum_of_blocks(self.module_, cores)
 
         return self._run(features, rebuild).numpy()

@@ -54,13 +54,14 @@ def _check_finite(X: Tensor, first_trial: int, place: Place) -> None:
     # A finite sum clears the data without a mask of their size.
     if math.isfinite(X.sum()):
         return
-    for number, trial in enumerate(X, first_trial):
-        wrong = ~trial.isfinite().cpu()
+    for row in range(len(X)):
+        trial = X[row].cpu()
+        wrong = ~trial.isfinite()
         if wrong.any():
             where = tuple(wrong.nonzero()[0].tolist())
             value = float(trial[where])
             raise ValueError(
-                f"X must be finite, but trial {number} has "
+                f"X must be finite, but trial {first_trial + row} has "
                 f"{'NaN' if math.isnan(value) else f'infinity ({value})'} at {place(where)}. "
                 "Drop or repair that trial or channel."
             )

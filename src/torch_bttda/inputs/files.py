@@ -153,7 +153,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
     """Readers raise all sorts of errors on a damaged file; name the file and what was expected."""
     try:
         yield
-    except (ImportError, MemoryError):
+    except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
         raise ValueError(
@@ -163,7 +163,8 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 
 def _read_npz(path: Path) -> dict[str, np.ndarray | None]:
     arrays: dict[str, np.ndarray | None] = {}
-    with _reading(path, "a NumPy archive"), np.lib.npyio.NpzFile(path, allow_pickle=False) as file:
+    with _reading(path, "a NumPy archive"), path.open("rb") as stream:
+        file = np.lib.npyio.NpzFile(stream, allow_pickle=False)
         for key in file:
             try:
                 arrays[key] = np.asarray(file[key])

@@ -180,6 +180,10 @@ class FittedLayer(nn.Module):
                 if _shapes_of(state) != _shapes_of(self.state_dict()):
                     self._install(state, self.format_version.device)
                 self._take_facts(state)
+                # torch cannot copy between every pair of devices. The dict is its own copy.
+                if not self.format_version.is_meta:
+                    device = self.format_version.device
+                    state_dict.update({prefix + k: v.to(device) for k, v in state.items()})
             elif state:
                 self._check_version(state, prefix)
             super()._load_from_state_dict(state_dict, prefix, *args)

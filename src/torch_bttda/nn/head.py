@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch_bttda.core.lda import Discriminant, fit_head
 from torch_bttda.core.trials import Trials
 from torch_bttda.nn.base import FittedLayer, Shapes, State
-from torch_bttda.nn.standardize import pooled_moments, reciprocal
+from torch_bttda.nn.standardize import entry_moments, reciprocal
 
 
 class LDAHead(FittedLayer):
@@ -61,7 +61,7 @@ class LDAHead(FittedLayer):
 
     def _fit(self, trials: Trials) -> State:
         head = fit_head(trials, whiten=self.whiten)
-        mean, deviation = pooled_moments(trials, [])
+        mean, deviation = entry_moments(trials)
         return head_state(head, mean.flatten(), deviation.flatten(), trials.classes)
 
     def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:

@@ -96,18 +96,15 @@ class Standardize(FittedLayer):
         return {"mean": shape, "gain": shape, "varies": trial_shape, "drift": shape}
 
 
-def pooled_moments(trials: Trials, modes: list[int]) -> tuple[Tensor, Tensor]:
-    """Return the mean and the standard deviation over the trials and some modes.
+def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
+    """Return each entry's mean and standard deviation over the trials.
 
     The deviation is exactly zero where the values differ by rounding only.
     """
-    unit, squares, _ = _noise_moments(trials, modes)
-    count = _pool(torch.ones_like(squares), modes)
-    mean = _pool(trials.mean, modes) / count
-    between = ((trials.summary.means - mean) / unit).square()
-    squares = squares + torch.tensordot(trials.counts / trials.n_trials, between, 1)
-    relative = (_pool(squares, modes) / count).sqrt()
-    return mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
+    unit, squares, _ = _noise_moments(trials, [])
+    between = ((trials.summary.means - trials.mean) / unit).square()
+    relative = (squares + torch.tensordot(trials.counts / trials.n_trials, between, 1)).sqrt()
+    return trials.mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
 
 
 def reciprocal(deviation: Tensor) -> Tensor:

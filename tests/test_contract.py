@@ -1,0 +1,65 @@
+"""Public names and signatures are promises. `signatures.txt` pins them.
+
+After adding a name or a keyword, run `python tests/test_contract.py` and review the difference.
+"""
+
+import importlib
+import inspect
+from pathlib import Path
+
+import pytest
+from sklearn.base import BaseEstimator, clone
+
+import torch_bttda
+
+PINNED = Path(__file__).with_name("signatures.txt")
+MODULES = ["", ".simulate", ".interpret", ".plot", ".braindecode", ".lightning"]
+CLASSES = [k for k in map(vars(torch_bttda).get, torch_bttda.__all__) if inspect.isclass(k)]
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    bare = [p.replace(annotation=p.empty) for p in parameters if p.name not in ("self", "cls")]
+    return str(inspect.Signature(bare))
+
+
+def members(kind):
+    """Yield the public methods and properties that this package adds to a class's bases."""
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("torch_bttda")]
+    for name in sorted({name for base in ours for name in vars(base) if name[0] != "_"}):
+        member = getattr(kind, name)
+        is_hook = any(hasattr(base, name) for base in kind.__mro__ if base not in ours)
+        if (is_hook and name not in ("forward", "score")) or name.endswith("_request"):
+            continue
+        if isinstance(member, property):
+            yield name
+        elif inspect.isroutine(member):
+            yield name + signature(member)
+
+
+def contract():
+    for suffix in MODULES:
+        module = importlib.import_module(f"torch_bttda{suffix}")
+        for name in sorted(module.__all__):
+            public, path = getattr(module, name), f"{module.__name__}.{name}"
+            yield path + signature(public)
+            if inspect.isclass(public):
+                yield from (f"{path}.{member}" for member in members(public))
+
+
+def test_public_signatures_are_the_pinned_ones():
+    assert list(contract()) == PINNED.read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("name", torch_bttda.__all__)
+def test_public_names_have_their_own_documentation(name):
+    assert getattr(torch_bttda, name).__doc__
+
+
+@pytest.mark.parametrize("kind", [k for k in CLASSES if issubclass(k, BaseEstimator)])
+def test_estimators_build_without_arguments_and_take_a_device(kind):
+    assert clone(kind(device="cpu")).get_params() == {**kind().get_params(), "device": "cpu"}
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(f"{line}\n" for line in contract()), encoding="utf-8")
