@@ -4,7 +4,17 @@ import torch
 from sklearn.exceptions import NotFittedError
 from torch import nn
 
-from torch_bttda import BTTDALayer, HODALayer, LDAHead, Standardize, fit_layers, to_affine
+from torch_bttda import (
+    BTTDALayer,
+    HODALayer,
+    LDAHead,
+    LogCovariances,
+    Morlet,
+    SourcePower,
+    Standardize,
+    fit_layers,
+    to_affine,
+)
 
 LINEAR = {
     "standardize": Standardize,
@@ -23,7 +33,13 @@ def bttdanet():
     return module.BTTDANet(6, 2, 24, backbone_kwargs=kernels)
 
 
-MODELS = {**LINEAR, "bttdanet": bttdanet}
+MODELS = {
+    **LINEAR,
+    "bttdanet": bttdanet,
+    "morlet": lambda: Morlet(48.0, freqs=(12, 16), n_cycles=2),
+    "source power": lambda: SourcePower(48.0, bands=[(8, 20)]),
+    "log covariances": lambda: LogCovariances(48.0, bands=[(8, 20)]),
+}
 
 
 @pytest.fixture
@@ -125,16 +141,15 @@ def test_compiled_training_gives_the_same_gradients(data):
     assert_same(*gradients)
 
 
-def export(model, X):
-    return torch.export.export(model, (X[:4],), dynamic_shapes=({0: torch.export.Dim("trials")},))
-
-
 def check_exports(model, X, folder):
-    program = export(model, X)
+    free = {0: torch.export.Dim("trials")}
+    program = torch.export.export(model, (X[:4],), dynamic_shapes=(free,))
     torch.export.save(program, folder / "model.pt2")
     loaded = torch.export.load(folder / "model.pt2").module()
     for n_trials in (1, 7, 300):
         assert_same(loaded(X[:n_trials]), model(X[:n_trials]))
+    if isinstance(model, LogCovariances):
+        return  # ONNX has no eigendecomposition
 
     runtime = pytest.importorskip("onnxruntime")
     torch.onnx.export(program, f=folder / "model.onnx", verbose=False)

@@ -52,7 +52,7 @@ class Calibration(FittedLayer):
 
     def _fit(self, trials: Trials) -> State:
         priors = trials.counts / trials.n_trials
-        folds = [sums for fold in range(N_FOLDS) if (sums := self._held_out_sums(trials, fold))]
+        folds = list(filter(None, (self._held_out_sums(trials, fold) for fold in range(N_FOLDS))))
         slope, own = priors.new_ones(()), torch.zeros_like(priors)
         if folds:
             counts, sums, squares = (

@@ -44,7 +44,7 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         Further arguments for a name or a class.
     backbone_input : "trials", "reconstruction" or "sources"
         The z-scored trials, or that output of the layer. Sources have as many channels as the
-        blocks' first ranks add up to.
+        blocks' first ranks add up to, and a built backbone must expect that many.
     lda_weight : float in [0, 1]
         The share of BTTDA + LDA in the decision; 0 leaves it to the backbone.
     n_blocks, theta, ranks, shrinkage, toeplitz
@@ -60,6 +60,11 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
     head : LDAHead
     backbone : nn.Module
     """
+
+    # Properties of the mixin, which has no type information.
+    n_chans: int
+    n_outputs: int
+    n_times: int
 
     def __init__(
         self,
@@ -164,7 +169,7 @@ def _build(backbone: Any, signal: Mapping[str, Any], options: Mapping[str, Any])
     if isinstance(backbone, nn.Module):
         require(not options, "backbone_kwargs", "left out for a built backbone", options)
         return backbone
-    kind = getattr(models, backbone, None) if isinstance(backbone, str) else backbone
+    kind: Any = getattr(models, backbone, None) if isinstance(backbone, str) else backbone
     is_model = isinstance(kind, type) and issubclass(kind, nn.Module)
     require(is_model, "backbone", "a braindecode model's name, a class or a module", backbone)
     names = inspect.signature(kind.__init__).parameters

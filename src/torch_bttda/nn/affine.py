@@ -42,7 +42,8 @@ class Affine(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the model's output for trials of shape (trials, D1, ..., DK)."""
-        weight, bias = self.weight, self.bias
+        weight: Tensor = self.weight
+        bias: Tensor = self.bias
         if not isinstance(X, Tensor):
             X = as_tensor(X).to(weight.device)
         check_shape(X.shape, self.input_shape, "The affine map")
