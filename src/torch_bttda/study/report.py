@@ -81,8 +81,8 @@ def _draw(statistics: pd.DataFrame, decoders: list[str]) -> Figure:
             # Equal differences in all subjects give an infinite effect, drawn at the edge.
             effect = np.clip(row.smd, -reach, reach)
             ax.plot(effect, place, marker, color="C0" if effect > 0 else "C3", clip_on=False)
-            style = {"transform": ax.get_yaxis_transform(), "va": "center", "size": 8}
-            ax.text(1.03, place, f"p={row.p:.2g}", weight=700 if row.p < 0.05 else 400, **style)
+            style = {"ha": "center", "va": "center", "weight": 700 if row.p < 0.05 else 400}
+            ax.text(-np.copysign(reach / 2, effect), place, f"p={row.p:.2g}", size=8, **style)
         ax.axvline(0, color="0.5", linewidth=0.8)
         labels = [f"{row.dataset} (n={row.n_subjects})" for row in rows.itertuples()]
         ax.set_yticks(range(len(rows)), labels, parse_math=False)
