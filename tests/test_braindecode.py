@@ -156,7 +156,7 @@ def test_sources_keep_their_number_when_the_fit_stops_early(train):
     assert net(train[0]).shape == (N_TRAIN, 2)
 
 
-def test_an_lda_that_has_learnt_noise_has_no_say(train, later):
+def test_an_lda_that_has_learnt_noise_has_little_say(train, later):
     X, y = train[0], train[1][torch.randperm(N_TRAIN)]
     net = fit_layers(build(n_blocks=6, ranks=(2, 3)), X, y)
     assert auc(net.branches(X)[1], y) > 0.85

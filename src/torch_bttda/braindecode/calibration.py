@@ -20,7 +20,7 @@ N_FOLDS = 4
 class Calibration(FittedLayer):
     """Turn the scores of BTTDA + LDA into logits, by a slope that cross-validation finds.
 
-    A decoder that has learnt only noise gets a slope near zero, and so no say in a fusion.
+    A decoder that has learnt only noise gets a small slope, and so little say in a fusion.
 
     Parameters
     ----------
