@@ -18,6 +18,14 @@ import torch_bttda as tb
 from torch_bttda import simulate
 from torch_bttda.nn.base import FORMAT_VERSION
 
+
+def bttdanet():
+    from torch_bttda.braindecode import BTTDANet
+
+    # A plain backbone keeps braindecode's own keys out of the file.
+    return BTTDANet(4, 2, 32, backbone=nn.Sequential(nn.Flatten(), nn.Linear(128, 2)))
+
+
 # A state dict needs the code that built its model, so these lines are never changed either.
 MODULES = {
     "decoder": lambda: nn.Sequential(tb.Standardize(), tb.BTTDALayer(3, theta=0.5), tb.LDAHead()),
@@ -25,6 +33,7 @@ MODULES = {
     "sources": lambda: tb.BTTDALayer(2, output="sources"),
     "imagery_covariances": lambda: tb.LogCovariances(48.0, bands=[(8, 13), (13, 20)]),
     "imagery_power": lambda: tb.SourcePower(48.0, bands=[(8, 13), (13, 20)]),
+    "bttdanet": bttdanet,
 }
 ESTIMATORS = {
     "HODA": lambda: tb.HODA(0.5),
