@@ -72,11 +72,11 @@ def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
 
     data = simulate.erp(200, 4, 12)
     passes = []
-    for n_blocks in (1, 8):
+    for n_blocks in (2, 8):
         batches = Counted([(data.X, data.y)])
         BTTDALayer(n_blocks).fit(batches)
         passes.append(batches.passes)
-    assert passes[0] == passes[1] <= 7
+    assert passes[0] == passes[1] <= 9
 
 
 def test_shrinkage_weights_are_scikit_learns():

@@ -43,7 +43,8 @@ def fit_backward(residual: Residual, ranks: Sequence[int], settings: Settings) -
         for k, rank in enumerate(ranks)
         if rank < spectra[k].n_varying
     ]
-    schedule = _Schedule(settings, known=all(mode.kurtosis is not None for mode in modes))
+    known = residual.n_blocks >= 2 and all(mode.kurtosis is not None for mode in modes)
+    schedule = _Schedule(settings, known=known)
 
     n_sweeps, converged = 0, not modes
     while not converged and n_sweeps < settings.max_iter:
@@ -155,10 +156,10 @@ class _Mode:
 class _Schedule:
     """When to measure the fourth moments for Ledoit-Wolf, which costs a pass over the trials.
 
-    In between, their ratio to those of a Gaussian is taken to hold. At a loose tolerance, one
-    measurement as the first block settles serves all blocks. At a tight one, each block ends
-    where they were measured, and they are followed on the way there too, since the path decides
-    which of several optima is found.
+    In between, their ratio to those of a Gaussian is taken to hold. At a loose tolerance they
+    are measured as each of the first two blocks settles, and the second's serve the later ones.
+    At a tight one, each block ends where they were measured, and they are followed on the way
+    there too, since the path decides which of several optima is found.
     """
 
     def __init__(self, settings: Settings, *, known: bool) -> None:
@@ -166,6 +167,7 @@ class _Schedule:
         self._needed = settings.shrinkage == "lw" and (tight or not known)
         self._tol = settings.tol
         self._stride = math.sqrt(settings.tol) if tight else math.inf
+        self._reach = 10 * settings.tol
         self._drift = math.inf
         self.is_due = self._needed and tight
 
@@ -173,7 +175,7 @@ class _Schedule:
         """Take note of a sweep, and decide about the next."""
         self._drift = change if self.is_due else self._drift + change
         settling = change < 2 * self._tol or n_sweeps % 32 == 0
-        self.is_due = self._needed and self._drift > (10 * self._tol if settling else self._stride)
+        self.is_due = self._needed and self._drift > (self._reach if settling else self._stride)
 
 
 def _principal_bases(U: Factors, residual: Residual) -> list[Tensor]:

@@ -22,7 +22,6 @@ from torch_bttda.core.tensor import (
     pair_modes,
     reduce_pairs,
     scatter,
-    trials_last,
 )
 from torch_bttda.core.trials import Trials
 
@@ -60,7 +59,7 @@ class Noise:
     def __init__(self, trials: Trials, scale: float) -> None:
         self.trials = trials
         self._scale = scale
-        self._means = trials.summary.means.to(trials.example)
+        self._means = trials.summary.means.flatten(1).T.to(trials.example)
         self._kept: list[Tensor] | None = None
         self._partial: _Partial | None = None
         self._pending: list[tuple[Factors, Factors]] = []
@@ -137,7 +136,10 @@ class Noise:
 
     def _read(self) -> Iterator[Tensor]:
         for X, index in self.trials.read():
-            yield trials_last(X - self._means.index_select(0, index)).div_(self._scale)
+            members, gain = self.trials.members(index).to(X.dtype), 1 / self._scale
+            # One call centres the trials, scales them and moves them to the last axis.
+            E = torch.addmm(X.flatten(1).T, self._means, members, beta=gain, alpha=-gain)
+            yield E.reshape(*X.shape[1:], -1)
 
     def _deflate(self, E: Tensor) -> Tensor:
         for weights, patterns in self._pending:

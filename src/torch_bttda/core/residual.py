@@ -40,6 +40,8 @@ class Residual:
         The energy of the data before any block.
     kurtosis : dict
         For each mode, its fibres' fourth moment over a Gaussian's, as last measured.
+    n_blocks : int
+        How many blocks have been taken away.
     """
 
     noise: Noise
@@ -48,13 +50,15 @@ class Residual:
     floors: list[float]
     energy: float
     kurtosis: dict[int, float]
+    n_blocks: int = 0
 
     @classmethod
     def of(cls, trials: Trials, n_blocks: int) -> "Residual":
         """Start from the data themselves, for a fit of about `n_blocks` blocks."""
         check_modes(trials.shape)
         # The model does not depend on the unit, but fourth moments would under- or overflow.
-        scale = math.ldexp(0.5, math.frexp(float(trials.summary.peak.max()))[1])
+        peak = max(float(trials.summary.peak.max()), 2 * torch.finfo(trials.example.dtype).tiny)
+        scale = math.ldexp(0.5, math.frexp(peak)[1])
         noise = choose_noise(trials, scale, n_blocks)
         means = trials_last(trials.summary.means) / scale
         weighted = means * trials.counts.sqrt()
@@ -101,7 +105,7 @@ class Residual:
         """Return what a block leaves, given the total scatters that its forward fit found."""
         means = self.means - expand(multiply(self.means, weights), patterns)
         noise = self.noise.deflated(weights, patterns)
-        return replace(self, noise=noise, means=means, totals=totals)
+        return replace(self, noise=noise, means=means, totals=totals, n_blocks=self.n_blocks + 1)
 
     def _variation(self, mode: int) -> Tensor:
         """Return the centred total scatter."""

@@ -9,7 +9,7 @@ from typing import Any
 Ranks = int | Sequence[int] | Sequence[Sequence[int]]
 
 THETA = 0.1
-TOL = 0.05
+TOL = 0.1
 MAX_ITER = 128
 
 

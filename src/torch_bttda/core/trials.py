@@ -75,9 +75,8 @@ class Trials:
 
         def measure(X: Tensor, index: Tensor) -> list[Tensor]:
             wide = widen(X.reshape(len(X), -1))
-            members = torch.arange(len(self.counts), device=index.device)[:, None] == index
             return [
-                members.to(wide.device, wide.dtype) @ wide,
+                self.members(index).to(wide.device, wide.dtype) @ wide,
                 torch.maximum(X.amax(0), -X.amin(0)),
             ]
 
@@ -95,6 +94,10 @@ class Trials:
     def mean(self) -> Tensor:
         """The mean trial, in float64 on the host."""
         return torch.tensordot(self.counts / self.n_trials, self.summary.means, 1)
+
+    def members(self, index: Tensor) -> Tensor:
+        """Return which trials of a chunk belong to each class, (classes, trials)."""
+        return torch.arange(len(self.counts), device=index.device)[:, None] == index
 
     def sum(self, statistic: Callable[[Tensor, Tensor], list[Tensor]]) -> list[Tensor]:
         """Add up `statistic(X, class numbers)` over all trials, in one pass."""
