@@ -36,26 +36,30 @@ def decoder(n_blocks=4, **options):
 
 
 def seconds(work, device, repeats):
-    """Return the median time of some work, after one run that is not counted if it is repeated."""
+    """Return the shortest of several times, which other work on the machine disturbs least."""
     times = []
-    for _ in range(repeats + (repeats > 1)):
+    for _ in range(repeats):
         start = time.perf_counter()
         work()
         if device != "cpu":
             torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
-    return sorted(times[-repeats:])[repeats // 2]
+    return min(times)
 
 
 def recording(n_trials, shape, device):
-    data = simulate.erp(n_trials, *shape)
-    return torch.from_numpy(data.X).float().to(device), data.y
+    # Simulated in parts, so that making the trials does not set the peak.
+    X, y = torch.empty(n_trials, *shape), torch.empty(n_trials, dtype=torch.int64)
+    for start in range(0, n_trials, 100):
+        part = simulate.erp(100, *shape, seed=start)
+        X[start : start + 100], y[start : start + 100] = map(torch.from_numpy, (part.X, part.y))
+    return X.to(device), y
 
 
 def fit(device, n_trials, shape, n_blocks):
     X, y = recording(n_trials, shape, device)
     layer = BTTDALayer(n_blocks, theta=0.3, toeplitz=(-1,))
-    return seconds(lambda: layer.fit(X, y), device, 7)
+    return seconds(lambda: layer.fit(X, y), device, 15)
 
 
 def search(device, n_trials, shape):
@@ -104,14 +108,14 @@ def training_step(device, with_layer, trainable):
         layer = BTTDALayer(4, output="reconstruction", trainable=trainable)
         model = nn.Sequential(layer.fit(X, y), model)
     optimizer = torch.optim.AdamW(model.parameters())
-    batch, targets = X[:64], torch.from_numpy(y[:64]).to(device)
+    batch, targets = X[:64], y[:64].to(device)
 
     def step():
         optimizer.zero_grad()
         nn.functional.cross_entropy(model(batch), targets).backward()
         optimizer.step()
 
-    return seconds(step, device, 31)
+    return seconds(step, device, 50)
 
 
 def predict(device, affine):
@@ -119,7 +123,7 @@ def predict(device, affine):
     model = fit_layers(decoder(16, theta=0.2), X, y)
     model, trial = to_affine(model) if affine else model, X[:1]
     with torch.inference_mode():
-        return seconds(lambda: model(trial), device, 2001)
+        return seconds(lambda: model(trial), device, 2000)
 
 
 def nothing(device):

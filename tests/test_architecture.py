@@ -10,7 +10,8 @@ import torch_bttda
 
 PACKAGE = Path(torch_bttda.__file__).parent
 LEVELS = [
-    {"simulate", "outputs", "extras"},
+    {"rules", "outputs", "extras"},
+    {"simulate"},
     {"inputs"},
     {"core"},
     {"nn"},

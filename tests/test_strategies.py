@@ -8,6 +8,8 @@ from sklearn.covariance import oas as sklearn_oas
 
 from torch_bttda import BTTDALayer, simulate
 from torch_bttda.core import forward, noise, residual, shrinkage, trials
+from torch_bttda.core.deflation import fit_blocks, fit_paths
+from torch_bttda.core.settings import Settings
 from torch_bttda.core.tensor import gram
 
 
@@ -92,3 +94,22 @@ def test_shrinkage_weights_are_scikit_learns():
 def test_split_gram_matrix_is_the_plain_product():
     X = make((7,), n_trials=401)[0]
     torch.testing.assert_close(gram(X), X @ X.T)
+
+
+def test_a_small_fit_gives_the_threads_back(erp):
+    torch.set_num_threads(2)
+    try:
+        BTTDALayer(2).fit(erp.X, erp.y)
+        assert torch.get_num_threads() == 2
+    finally:
+        torch.set_num_threads(1)
+
+
+@pytest.mark.parametrize("strategy", [noise.Noise, noise.CachedNoise])
+def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
+    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
+    source = trials.as_trials(*make((5, 9)))
+    thetas = [step / 20 for step in range(20)]
+    for group, blocks in fit_paths(source, thetas, Settings(4)):
+        alone = fit_blocks(source, Settings(4, theta=group[-1]))
+        assert [block.nmse for block in blocks] == pytest.approx([block.nmse for block in alone])

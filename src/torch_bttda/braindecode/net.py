@@ -11,11 +11,12 @@ from torch import Tensor, nn
 
 from torch_bttda.braindecode.calibration import Calibration, centred_scores
 from torch_bttda.braindecode.equalize import Equalize
-from torch_bttda.core.settings import Ranks, Settings, is_share, require
+from torch_bttda.core.settings import Ranks, Settings
 from torch_bttda.inputs.arrays import check_shape
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
+from torch_bttda.rules import is_share, require
 
 BACKBONE_INPUTS = ("trials", "reconstruction", "sources")
 RANKS = (1, 2)

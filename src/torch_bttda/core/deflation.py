@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_bttda.core.backward import fit_backward
 from torch_bttda.core.forward import fit_forward
-from torch_bttda.core.precision import untracked
+from torch_bttda.core.precision import one_thread_if, untracked
 from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import THETA, Settings
 from torch_bttda.core.tensor import Factors
@@ -32,10 +32,11 @@ def fit_blocks(trials: Trials, settings: Settings) -> list[BlockFit]:
     blocks: list[BlockFit] = []
     with untracked(trials.example):
         residual = _start(trials, settings, settings.n_blocks)
-        while len(blocks) < settings.n_blocks and not residual.is_spent:
-            ranks = given[len(blocks)] if given else residual.ranks(theta)
-            block, residual = _fit_block(residual, ranks, settings)
-            blocks.append(block)
+        with one_thread_if(residual.noise.is_small):
+            while len(blocks) < settings.n_blocks and not residual.is_spent:
+                ranks = given[len(blocks)] if given else residual.ranks(theta)
+                block, residual = _fit_block(residual, ranks, settings)
+                blocks.append(block)
     return blocks
 
 
@@ -47,13 +48,15 @@ def fit_paths(
     branches = [(list(thetas), [], _start(trials, settings, settings.n_blocks * len(thetas)))]
     while branches:
         group, blocks, residual = branches.pop()
-        while len(blocks) < settings.n_blocks and not residual.is_spent:
-            ranks = residual.ranks(group[0])
-            if others := [theta for theta in group if residual.ranks(theta) != ranks]:
-                branches.append((others, blocks, residual))
-                group = [theta for theta in group if theta not in others]
-            block, residual = _fit_block(residual, ranks, settings)
-            blocks = [*blocks, block]
+        with one_thread_if(residual.noise.is_small):
+            while len(blocks) < settings.n_blocks and not residual.is_spent:
+                ranks = residual.ranks(group[0])
+                if others := [theta for theta in group if residual.ranks(theta) != ranks]:
+                    twin = replace(residual, noise=residual.noise.shared())
+                    branches.append((others, blocks, twin))
+                    group = [theta for theta in group if theta not in others]
+                block, residual = _fit_block(residual, ranks, settings)
+                blocks = [*blocks, block]
         yield group, blocks
 
 

@@ -61,8 +61,14 @@ class Noise:
         self._scale = scale
         self._means = trials.summary.means.flatten(1).T.to(trials.example)
         self._kept: list[Tensor] | None = None
+        self._is_shared = False
         self._partial: _Partial | None = None
         self._pending: list[tuple[Factors, Factors]] = []
+
+    @property
+    def is_small(self) -> bool:
+        """Whether a sweep is too little work to share between threads."""
+        return self.trials.n_trials * math.prod(self.trials.shape) < 2**19
 
     def sum(self, statistic: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
         """Add up a statistic of chunks of shape (D1, ..., DK, trials), in one pass."""
@@ -95,11 +101,18 @@ class Noise:
 
         return pair_modes(self.sum(statistic)[0], self.trials.shape, [U.shape[1] for U in weights])
 
+    def shared(self) -> Self:
+        """Return the same noise for another branch. Each copies the chunks before it writes."""
+        self._is_shared = True
+        return copy.copy(self)
+
     def deflated(self, weights: Factors, patterns: Factors) -> Self:
-        """Return the noise that a block leaves. The chunks follow when they are next read."""
+        """Return the noise that a block leaves. This one is spent, unless it has been shared.
+
+        The chunks follow when they are next read.
+        """
         rest = copy.copy(self)
         rest._partial = self._partial = None
-        rest._kept = self._kept and list(self._kept)
         rest._pending = [*self._pending, (self.on_device(weights), self.on_device(patterns))]
         return rest
 
@@ -125,14 +138,24 @@ class Noise:
             yield from map(self._deflate, self._read())
             return
         if self._kept is None:
-            self._kept = list(self._read())
+            self._kept = self._keep()
         if self._pending:
-            # Replaced one by one, so that two whole copies never exist; and not in place,
-            # because a search shares them between its branches.
-            for number, E in enumerate(self._kept):
-                self._kept[number] = self._deflate(E)
-            self._pending = []
+            if self._is_shared:
+                self._kept, self._is_shared = [E.clone() for E in self._kept], False
+            self._kept, self._pending = [self._deflate(E) for E in self._kept], []
         yield from self._kept
+
+    def _keep(self) -> list[Tensor]:
+        self._is_shared = False
+        if not self.trials.example.is_cpu:
+            return list(self._read())
+        # Chunks that are allocated between temporaries fragment the heap to twice their size.
+        free = self.trials.example.new_empty(self.trials.n_trials * math.prod(self.trials.shape))
+        kept = []
+        for E in self._read():
+            kept.append(free[: E.numel()].view(E.shape).copy_(E))
+            free = free[E.numel() :]
+        return kept
 
     def _read(self) -> Iterator[Tensor]:
         for X, index in self.trials.read():
@@ -143,7 +166,7 @@ class Noise:
 
     def _deflate(self, E: Tensor) -> Tensor:
         for weights, patterns in self._pending:
-            E = expand(multiply(E, weights), [-patterns[0], *patterns[1:]]).add_(E)
+            E.sub_(expand(multiply(E, weights), patterns))
         return E
 
 
@@ -158,6 +181,10 @@ class CachedNoise(Noise):
         (moments,) = self.sum(lambda E: [gram(E.flatten(0, -2))])
         self._moments = pair_modes(moments, trials.shape, trials.shape)
         self._crossed: tuple[Factors, Tensor] | None = None
+
+    @property
+    def is_small(self) -> bool:
+        return self._moments.numel() < 2**20
 
     def mode_scatters(self) -> list[Tensor]:
         units = [torch.eye(size).to(self._moments).view(-1) for size in self.trials.shape]

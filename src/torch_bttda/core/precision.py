@@ -29,6 +29,16 @@ def untracked(X: Tensor) -> AbstractContextManager[Any]:
 
 
 @contextmanager
+def one_thread_if(is_small: bool) -> Iterator[None]:
+    """Keep small problems on one thread, since waking the others takes longer than they do."""
+    with ExitStack() as stack:
+        if is_small and (n_threads := torch.get_num_threads()) > 1:
+            stack.callback(torch.set_num_threads, n_threads)
+            torch.set_num_threads(1)
+        yield
+
+
+@contextmanager
 def full_precision() -> Iterator[None]:
     """Switch off gradients, autocast, TF32 and a default device, whatever the caller has set."""
     with ExitStack() as stack:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
+
+from torch_bttda.rules import is_count, is_integer, is_share, require
 
 Ranks = int | Sequence[int] | Sequence[Sequence[int]]
 
@@ -46,7 +48,7 @@ class Settings:
             "'lw', 'oas' or a number in [0, 1]",
             self.shrinkage,
         )
-        modes_ok = _is_sequence(self.toeplitz) and all(map(_is_integer, self.toeplitz))
+        modes_ok = _is_sequence(self.toeplitz) and all(map(is_integer, self.toeplitz))
         require(modes_ok, "toeplitz", "a sequence of modes, such as (-1,)", self.toeplitz)
         require(isinstance(self.tol, Real) and 0 <= self.tol < math.inf, "tol", ">= 0", self.tol)
 
@@ -61,9 +63,9 @@ class Settings:
         ranks: Any = self.ranks
         if ranks is None:
             return None
-        if _is_integer(ranks):
+        if is_integer(ranks):
             ranks = [ranks if size > 1 else 1 for size in shape]
-        blocks = [ranks] * self.n_blocks if _is_integer(ranks[0]) else ranks
+        blocks = [ranks] * self.n_blocks if is_integer(ranks[0]) else ranks
         for block in blocks:
             rule = f"one for each of the {len(shape)} modes of trials of shape {tuple(shape)}"
             require(len(block) == len(shape), "ranks", rule, block)
@@ -79,26 +81,6 @@ class Settings:
         if is_count(ranks) or is_block(ranks):
             return True
         return _is_sequence(ranks) and len(ranks) == self.n_blocks and all(map(is_block, ranks))
-
-
-def require(holds: bool, name: str, rule: str, value: Any) -> None:
-    """Refuse a setting, with the rule and the offending value."""
-    if not holds:
-        raise ValueError(f"{name} must be {rule}, got {value!r}.")
-
-
-def is_count(value: Any) -> bool:
-    """Whether a value is an integer of at least 1."""
-    return _is_integer(value) and value >= 1
-
-
-def is_share(value: Any) -> bool:
-    """Whether a value is a number in [0, 1]."""
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
-
-
-def _is_integer(value: Any) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool)
 
 
 def _is_sequence(value: Any) -> bool:

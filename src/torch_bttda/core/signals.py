@@ -2,8 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from numbers import Real
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,11 +10,6 @@ Band = tuple[float, float]
 
 # Seconds over which the taper rises and falls. It rises slowly, since imagery starts slowly.
 ONSET, OFFSET = 1.0, 0.1
-
-
-def is_positive(value: Any) -> bool:
-    """Whether a value is a finite number above zero."""
-    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
 
 
 def steps(size: int) -> Tensor:

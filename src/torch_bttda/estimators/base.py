@@ -133,7 +133,7 @@ class ModuleEstimator(BaseEstimator):
             as_fitted.__dict__ = {**vars(self), **defaults, **self._fitted_with}
             module = as_fitted._build()
             module.load_state_dict(tensors)
-            self.module_ = module.to(_usable(as_fitted.device))
+            self.module_ = module.to(usable_device(as_fitted.device))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -180,7 +180,7 @@ def _is_fitted_attribute(name: str) -> bool:
     return name.endswith("_") and not name.startswith("_")
 
 
-def _usable(device: Device) -> torch.device:
+def usable_device(device: Device) -> torch.device:
     """Return the device if this machine has it: a model fitted on a GPU must open anywhere."""
     try:
         return check_device(device or "cpu")

@@ -9,12 +9,12 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.settings import require
 from torch_bttda.core.trials import Device, check_device
-from torch_bttda.estimators.base import ModuleEstimator, _usable
+from torch_bttda.estimators.base import ModuleEstimator, usable_device
 from torch_bttda.estimators.rates import sampling_rate
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.nn.morlet import Morlet
+from torch_bttda.rules import require
 
 
 class MorletTransformer(TransformerMixin, ModuleEstimator):
@@ -77,7 +77,7 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
     def transform(self, X: Any) -> np.ndarray:
         """Return magnitudes, (trials, channels, frequencies, output times)."""
         trials = self._read(X)
-        device = trials.device if self.device is None else _usable(self.device)
+        device = trials.device if self.device is None else usable_device(self.device)
         dtype = torch.float32 if device.type == "mps" else trials.dtype
         with full_precision():
             return self.module_(trials.to(device, dtype)).cpu().numpy()  # type: ignore[no-any-return]

@@ -2,9 +2,8 @@
 
 import math
 
-from torch_bttda.core.settings import require
-from torch_bttda.core.signals import is_positive
 from torch_bttda.inputs.epochs import Layout
+from torch_bttda.rules import is_positive, require
 
 
 def known_rate(sfreq: float | None, layout: Layout | None) -> float | None:

@@ -11,13 +11,14 @@ from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_bttda.core.settings import MAX_ITER, TOL, Settings, is_count, is_share, require
+from torch_bttda.core.settings import MAX_ITER, TOL, Settings
 from torch_bttda.core.trials import Device
 from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.fold import score_fold
 from torch_bttda.estimators.transformers import most_sweeps, solver_options
 from torch_bttda.inputs.labels import check_classes
+from torch_bttda.rules import is_count, is_share, require
 
 THETAS = tuple(tenths / 10 for tenths in range(11))
 

@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_bttda.core.precision import full_precision, to_host
-from torch_bttda.core.settings import require
 from torch_bttda.core.tensor import expand
 from torch_bttda.core.trials import chunk_size, split
 from torch_bttda.extras import needs_extra
@@ -18,6 +17,7 @@ from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.interpret.tracing import Model, open_model, trace
 from torch_bttda.nn.fit import evaluating
+from torch_bttda.rules import require
 
 _VOLTS = {"mV": 1e-3, "µV": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6, "uV": 1e-6}
 _UNITS = {"eeg": "V", "ecog": "V", "seeg": "V", "dbs": "V", "mag": "T", "grad": "T/m"}

@@ -15,10 +15,10 @@ from lightning.pytorch.utilities.model_helpers import is_overridden
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from torch_bttda.core.settings import is_share, require
 from torch_bttda.lightning.fitting import fit_module
 from torch_bttda.lightning.patching import replaced
 from torch_bttda.nn.base import FittedLayer
+from torch_bttda.rules import is_share, require
 
 
 class FitLayers(Callback):

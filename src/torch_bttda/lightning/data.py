@@ -14,12 +14,12 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torch_bttda import simulate
-from torch_bttda.core.settings import is_count, is_share, require
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.files import RecordingFile, read_recording
 from torch_bttda.inputs.labels import as_labels, check_classes
 from torch_bttda.lightning.description import Description, plain_labels
 from torch_bttda.lightning.splits import PARTS, split
+from torch_bttda.rules import is_count, is_share, require
 
 FILE_OPTIONS = ("x_key", "y_key", "groups_key", "trial_axis", "channel_axis")
 

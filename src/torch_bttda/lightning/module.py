@@ -13,7 +13,6 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from torch_bttda.core.settings import require
 from torch_bttda.core.trials import as_trials
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.lightning import checkpoints
@@ -27,6 +26,7 @@ from torch_bttda.nn.fit import unfitted_layers
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
+from torch_bttda.rules import require
 
 LAYER_OPTIONS = ("n_blocks", "theta", "ranks", "shrinkage", "toeplitz")
 NET_OPTIONS = ("backbone", "backbone_kwargs", "backbone_input", "lda_weight")

@@ -9,9 +9,9 @@ from lightning.pytorch.cli import SaveConfigCallback
 from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from torch_bttda.core.settings import require
 from torch_bttda.lightning.checkpoints import is_local
 from torch_bttda.outputs import write_csv, written_whole
+from torch_bttda.rules import require
 
 
 class PredictionWriter(Callback):

@@ -10,13 +10,13 @@ from torch.nn.functional import one_hot
 from torch_bttda.core import signals
 from torch_bttda.core.covariances import covariances, reference_filters, unmix, whitened_log
 from torch_bttda.core.precision import to_host
-from torch_bttda.core.settings import is_count, require
-from torch_bttda.core.signals import Band, band_signals, is_positive
+from torch_bttda.core.signals import Band, band_signals
 from torch_bttda.core.tensor import scatter
 from torch_bttda.core.trials import Trials, chunk_size
 from torch_bttda.core.whitening import channel_gains, inverse_root, own_subspace, trial_weights
 from torch_bttda.nn.base import Shapes, State
 from torch_bttda.nn.signals import SignalLayer, signal_shape, varying_entries, without_offsets
+from torch_bttda.rules import is_count, is_positive, require
 
 # Hz: low and high mu, low and high beta.
 BANDS = ((8.0, 11.0), (10.0, 14.0), (14.0, 21.0), (20.0, 30.0))

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import nn
 
-from torch_bttda.core.settings import require
 from torch_bttda.core.trials import Trials
 from torch_bttda.nn.base import FittedLayer, Shapes, State
+from torch_bttda.rules import require
 
 MIN_TRIALS = 8
 

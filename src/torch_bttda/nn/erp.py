@@ -7,7 +7,6 @@ from torch import Tensor, nn
 
 from torch_bttda.core.evoked import fit_sources, stationary_lda
 from torch_bttda.core.precision import to_host
-from torch_bttda.core.settings import require
 from torch_bttda.core.signals import resampling, smoothing, wavelets
 from torch_bttda.core.stacking import calibrate, deal_folds, weigh_members
 from torch_bttda.core.trials import Trials, as_trials
@@ -18,6 +17,7 @@ from torch_bttda.nn.fit import fit_model
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.signals import SignalLayer, signal_shape, varying_entries
+from torch_bttda.rules import require
 
 # Hz. ERPs have little above half of this rate, and are smooth over one of its samples.
 RATE = 48

@@ -10,11 +10,12 @@ from torch import Tensor, nn
 
 from torch_bttda.core.deflation import fit_blocks, refit_patterns
 from torch_bttda.core.precision import full_precision, to_host
-from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings, require
+from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, expand, extract_cores, mode_product
 from torch_bttda.core.trials import Trials, as_trials
 from torch_bttda.nn.base import FittedLayer, Shapes, State, restored_on_failure
 from torch_bttda.nn.block import Block, blocks_shapes, blocks_state
+from torch_bttda.rules import require
 
 OUTPUTS = ("features", "reconstruction", "sources")
 

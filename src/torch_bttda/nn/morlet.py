@@ -10,10 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_bttda.core.settings import require
-from torch_bttda.core.signals import is_positive
 from torch_bttda.core.trials import chunk_size, split
 from torch_bttda.inputs.arrays import as_tensor
+from torch_bttda.rules import is_positive, require
 
 FREQS = tuple(8 * 2 ** (step / 8) for step in range(17))
 

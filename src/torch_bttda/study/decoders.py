@@ -14,8 +14,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
 import torch_bttda
-from torch_bttda.core.settings import require
 from torch_bttda.estimators.morlet import MorletTransformer
+from torch_bttda.rules import require
 from torch_bttda.study.config import Study
 
 # How each of the paper's decoders narrows the search.

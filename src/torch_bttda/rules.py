@@ -1,0 +1,31 @@
+"""Rules for the values of settings."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+
+def require(holds: bool, name: str, rule: str, value: Any) -> None:
+    """Refuse a setting, with the rule and the offending value."""
+    if not holds:
+        raise ValueError(f"{name} must be {rule}, got {value!r}.")
+
+
+def is_count(value: Any) -> bool:
+    """Whether a value is an integer of at least 1."""
+    return is_integer(value) and value >= 1
+
+
+def is_share(value: Any) -> bool:
+    """Whether a value is a number in [0, 1]."""
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) <= 1
+
+
+def is_integer(value: Any) -> bool:
+    """Whether a value is an integer, and not a boolean."""
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def is_positive(value: Any) -> bool:
+    """Whether a value is a finite number above zero."""
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
