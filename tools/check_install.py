@@ -45,7 +45,16 @@ def new_environment(folder):
 
 
 def install(scripts, requirement):
-    run(scripts / "python", "-m", "pip", "install", "--quiet", requirement, cwd=scripts.parent)
+    run(
+        scripts / "python",
+        "-m",
+        "pip",
+        "install",
+        "-q",
+        "--no-compile",
+        requirement,
+        cwd=scripts.parent,
+    )
 
 
 def check_without_extras(scripts):
