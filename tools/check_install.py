@@ -80,7 +80,9 @@ def main():
         run(scripts / "torch-bttda", "fit", cwd=folder)
 
         scripts = new_environment(folder / "git")
-        install(scripts, f"torch-bttda[all] @ git+{ROOT.as_uri()}")
+        # Older versions of pip take a URL only if it has a host.
+        url = ROOT.as_uri().replace("file://", "git+file://localhost", 1)
+        install(scripts, f"torch-bttda[all] @ {url}")
         run(scripts / "torch-bttda", "fit", cwd=folder)
     print("The wheel and the git URL install and run.")
 
