@@ -138,7 +138,7 @@ def test_only_equal_settings_data_and_versions_are_reused(capsys, monkeypatch):
 
     record("a", "b")
     assert reused_and_stale() == (0, 0)
-    assert reused_and_stale("--search.tol=0.1") == (2, 2)
+    assert reused_and_stale("--search.tol=0.2") == (2, 2)
     assert reused_and_stale("--seed=1") == (0, 4)
     assert reused_and_stale() == (4, 0)
     record("b")
