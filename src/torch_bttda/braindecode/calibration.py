@@ -71,8 +71,7 @@ class Calibration(FittedLayer):
         """Return a fold's class counts, and the sums and squares of its held-out scores."""
 
         def members(X: Tensor, index: Tensor) -> Tensor:
-            in_class = torch.arange(len(trials.counts), device=index.device)[:, None] == index
-            return (in_class & (_folds(X) == fold)).to(X.dtype)
+            return (trials.members(index) & (_folds(X) == fold)).to(X.dtype)
 
         def others() -> Iterator[Chunk]:
             for X, index in trials.read():

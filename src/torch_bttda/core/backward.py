@@ -167,7 +167,6 @@ class _Schedule:
         self._needed = settings.shrinkage == "lw" and (tight or not known)
         self._tol = settings.tol
         self._stride = math.sqrt(settings.tol) if tight else math.inf
-        self._reach = 10 * settings.tol
         self._drift = math.inf
         self.is_due = self._needed and tight
 
@@ -175,7 +174,7 @@ class _Schedule:
         """Take note of a sweep, and decide about the next."""
         self._drift = change if self.is_due else self._drift + change
         settling = change < 2 * self._tol or n_sweeps % 32 == 0
-        self.is_due = self._needed and self._drift > (self._reach if settling else self._stride)
+        self.is_due = self._needed and self._drift > (10 * self._tol if settling else self._stride)
 
 
 def _principal_bases(U: Factors, residual: Residual) -> list[Tensor]:

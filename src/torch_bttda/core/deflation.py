@@ -86,6 +86,5 @@ def _fit_block(
     weights, n_sweeps, weights_converged, kurtosis = fit_backward(residual, ranks, settings)
     patterns, rest, patterns_converged = fit_forward(residual, weights, settings)
     converged = weights_converged and patterns_converged
-    return BlockFit(weights, patterns, n_sweeps, converged, rest.nmse), replace(
-        rest, kurtosis=kurtosis
-    )
+    block = BlockFit(weights, patterns, n_sweeps, converged, rest.nmse)
+    return block, replace(rest, kurtosis=kurtosis)
