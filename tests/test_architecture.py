@@ -15,6 +15,8 @@ LEVELS = [
     {"inputs"},
     {"core"},
     {"nn"},
+    {"frontends"},
+    {"models"},
     {"estimators"},
     {"interpret"},
     {"braindecode", "plot"},
@@ -43,11 +45,9 @@ def test_imports_point_down(part):
             assert LEVEL[other] < LEVEL[part], f"{part}/{file} imports {name}"
 
 
-def test_only_the_label_bookkeeping_of_core_uses_numpy():
+def test_the_solvers_use_torch_alone():
     outside = {"numpy", "scipy", "sklearn", "tensorly"}
-    assert {file for file, name in imports_of("core") if name.split(".")[0] in outside} <= {
-        "trials.py"
-    }
+    assert not [file for file, name in imports_of("core") if name.split(".")[0] in outside]
 
 
 def test_the_api_page_lists_every_public_name():

@@ -6,7 +6,8 @@ import scipy
 import torch
 from sklearn.linear_model import LogisticRegression
 
-from torch_bttda.core import covariances, evoked, kernels, signals, stacking, whitening
+from torch_bttda.frontends import covariances, evoked, signals, whitening
+from torch_bttda.models import calibration, kernels
 
 
 def normal(*shape, seed=0):
@@ -99,7 +100,7 @@ def test_calibration_is_logistic_regression_when_trials_are_many():
     y = torch.arange(3000) % 5 // 4
     score = normal(3000) + 1.5 * y
     priors = torch.tensor([0.8, 0.2], dtype=torch.float64)
-    slope, bias = stacking.calibrate(torch.stack([0 * score, score], 1), y, priors)
+    slope, bias = calibration.calibrate(torch.stack([0 * score, score], 1), y, priors)
     truth = LogisticRegression(C=1e6).fit(score[:, None], y)
     assert slope == pytest.approx(truth.coef_.item(), rel=0.03)
     assert bias[1] - bias[0] == pytest.approx(truth.intercept_.item(), rel=0.03)
@@ -110,11 +111,11 @@ def test_a_useless_member_loses_its_share():
     scores = normal(3000, 3, 2)
     scores[:, :, 1] += torch.eye(3)[y]
     shares, priors = scores.new_tensor([0.75, 0.25]), scores.new_full([3], 1 / 3)
-    assert stacking.weigh_members(scores, y, shares, priors)[1] > 0.9
+    assert calibration.weigh_members(scores, y, shares, priors)[1] > 0.9
 
 
 def test_folds_are_stratified_and_keep_a_classes_only_trial():
     y = torch.tensor([0] * 8 + [1] * 4 + [2])
-    folds = stacking.deal_folds(normal(13), y, 4)
+    folds = calibration.deal_folds(normal(13), y, 4)
     assert folds[:8].bincount().tolist() == [2] * 4
     assert sorted(folds[8:].tolist()) == [-1, 0, 1, 2, 3]

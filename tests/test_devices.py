@@ -19,7 +19,8 @@ from torch_bttda import (
     simulate,
     to_affine,
 )
-from torch_bttda.core import noise, trials
+from torch_bttda.core import scatter
+from torch_bttda.inputs import devices, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -68,13 +69,13 @@ def test_fit_equals_the_cpus(device, data, source, max_iter):
 def test_fit_by_passes_equals_the_cpus(device, data, monkeypatch):
     X, y = data
     expected = fit_layers(decoder(max_iter=3), X, y)
-    monkeypatch.setattr(noise, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(scatter, "MAX_MOMENTS", 0)
     assert_like_cpu(fit_layers(decoder(max_iter=3), X.to(device), y), expected, X, device)
 
 
 def test_only_chunks_move_to_the_device(device, data, monkeypatch):
     X, y = data
-    monkeypatch.setattr(trials, "DEVICE_CHUNK", 20 * X[0].numel())
+    monkeypatch.setattr(devices, "DEVICE_CHUNK", 20 * X[0].numel())
     source = trials.as_trials(X, y, device)
     assert not source.resident
     assert [(len(chunk), chunk.device.type) for chunk, _ in source.read()] == [

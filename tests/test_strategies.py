@@ -7,10 +7,11 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 from sklearn.covariance import oas as sklearn_oas
 
 from torch_bttda import BTTDALayer, simulate
-from torch_bttda.core import forward, noise, residual, shrinkage, trials
-from torch_bttda.core.deflation import fit_blocks, fit_paths
+from torch_bttda.core import hoda_forward, regularization, residual, scatter
+from torch_bttda.core.bttda import fit_blocks, fit_paths
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.tensor import gram
+from torch_bttda.inputs import devices, trials
 
 
 def make(shape, n_classes=3, n_trials=150):
@@ -38,30 +39,30 @@ def assert_same_model(layer, other):
 )
 def test_second_moments_and_passes_agree(monkeypatch, shape, options):
     X, y = make(shape)
-    cached = fit_with(monkeypatch, noise.CachedNoise, X, y, **options)
-    assert_same_model(cached, fit_with(monkeypatch, noise.Noise, X, y, **options))
+    cached = fit_with(monkeypatch, scatter.CachedNoise, X, y, **options)
+    assert_same_model(cached, fit_with(monkeypatch, scatter.Noise, X, y, **options))
 
 
 def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
     X, y = make((3, 4, 5))
     expected = BTTDALayer(3, theta=0.6).fit(X, y)
-    monkeypatch.setattr(forward, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(hoda_forward, "MAX_MOMENTS", 0)
     assert_same_model(expected, BTTDALayer(3, theta=0.6).fit(X, y))
 
 
-@pytest.mark.parametrize("strategy", [noise.Noise, noise.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.Noise, scatter.CachedNoise])
 def test_chunk_size_changes_nothing(monkeypatch, strategy):
     X, y = make((5, 9))
     whole = fit_with(monkeypatch, strategy, X, y, theta=0.5)
-    monkeypatch.setattr(trials, "HOST_CHUNK", 45 * 7)
+    monkeypatch.setattr(devices, "HOST_CHUNK", 45 * 7)
     assert_same_model(whole, fit_with(monkeypatch, strategy, X, y, theta=0.5))
 
 
 @pytest.mark.parametrize(
-    ("shape", "strategy"), [((8, 20), noise.CachedNoise), ((64, 48), noise.Noise)]
+    ("shape", "strategy"), [((8, 20), scatter.CachedNoise), ((64, 48), scatter.Noise)]
 )
 def test_strategy_follows_the_sizes(shape, strategy):
-    assert type(noise.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
+    assert type(scatter.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
 
 
 def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
@@ -86,9 +87,9 @@ def test_shrinkage_weights_are_scikit_learns():
     S = Z.T @ Z
     trace, norm2, fourth = S.trace(), S.square().sum(), Z.square().sum(1).square().sum()
     expected = ledoit_wolf_shrinkage(Z.numpy(), assume_centered=True)
-    assert shrinkage.ledoit_wolf(trace, norm2, fourth, *Z.shape) == pytest.approx(expected)
+    assert regularization.ledoit_wolf(trace, norm2, fourth, *Z.shape) == pytest.approx(expected)
     expected = sklearn_oas(Z.numpy(), assume_centered=True)[1]
-    assert shrinkage.oas(trace, norm2, *Z.shape) == pytest.approx(expected)
+    assert regularization.oas(trace, norm2, *Z.shape) == pytest.approx(expected)
 
 
 def test_split_gram_matrix_is_the_plain_product():
@@ -105,7 +106,7 @@ def test_a_small_fit_gives_the_threads_back(erp):
         torch.set_num_threads(1)
 
 
-@pytest.mark.parametrize("strategy", [noise.Noise, noise.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.Noise, scatter.CachedNoise])
 def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
     monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
     source = trials.as_trials(*make((5, 9)))

@@ -1,0 +1,158 @@
+"""Every model of the search's grid on one fold, sharing all the work that they have in common."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from itertools import accumulate
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bttda.core import lda
+from torch_bttda.core.bttda import BlockFit, fit_paths
+from torch_bttda.core.features import HeldFeatures
+from torch_bttda.core.scatter import MAX_MOMENTS
+from torch_bttda.core.settings import Settings
+from torch_bttda.core.tensor import Factors, extract_cores, gram, trials_last
+from torch_bttda.inputs.devices import to_host
+from torch_bttda.inputs.trials import Trials
+
+
+class Cell(NamedTuple):
+    """A fitted model, the settings that lead to it, and its logits for the held-out trials."""
+
+    thetas: list[float]
+    blocks: list[BlockFit]
+    mean: Tensor
+    head: lda.Discriminant
+    logits: Tensor
+
+
+class _Path(NamedTuple):
+    """The features of one path's blocks, in the forms that its heads need."""
+
+    mean: Tensor  # (features,)
+    leading: Callable[[int], HeldFeatures]  # the first so many, on the training trials
+    loadings: Callable[[], Tensor]  # (features, span): all of them in the fold's basis
+    held_out: Callable[[Tensor], Tensor]  # applies weights of the leading features
+
+
+def fit_grid(
+    train: Trials,
+    held_out: Sequence[Tensor],
+    thetas: Sequence[float],
+    settings: Settings,
+    *,
+    whiten: bool,
+) -> Iterator[Cell]:
+    """Fit each `theta` and number of blocks on `train`, and apply it to `held_out` chunks."""
+    size = math.prod(train.shape)
+    is_small = size < train.n_trials and size**2 <= MAX_MOMENTS
+    fold = (_SmallFold if is_small else _Fold)(train, held_out)
+    for group, blocks in fit_paths(train, thetas, settings):
+        path = fold.path(blocks)
+        ends = list(accumulate(math.prod(U.shape[1] for U in block.weights) for block in blocks))
+        for count, head in enumerate(_heads(fold, path, ends, whiten), 1):
+            logits = path.held_out(head.weight) + head.bias
+            yield Cell(group, blocks[:count], path.mean[: len(head.weight)], head, logits)
+
+
+def _heads(fold: "_Fold", path: _Path, ends: list[int], whiten: bool) -> Iterator[lda.Discriminant]:
+    """Yield the heads on more and more features. One scatter or Gram matrix serves them all."""
+    direct = [n for n in ends if n <= fold.span or not whiten]
+    features = path.leading(max(direct, default=0))
+    if not whiten:
+        yield from (lda.shrinkage_lda(features.leading(n)) for n in direct)
+        return
+    scatter = lda.total_scatter(features)
+    yield from (lda.fit_on_scatter(features.leading(n), scatter[:n, :n]) for n in direct)
+
+    if wide := ends[len(direct) :]:
+        loadings, products = path.loadings(), scatter.new_zeros(())
+        for start, n in zip([0, *wide], wide, strict=False):
+            products = products + gram(loadings[start:n].T)
+            yield lda.fit_on_gram(fold.basis, loadings[:n], products)
+
+
+class _Fold:
+    """A fold whose features come from running the blocks on its trials."""
+
+    def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
+        self._train, self._held_out = train, held_out
+        self._by_class = torch.cat([index.cpu() for _, index in train.read()]).argsort(stable=True)
+        # The most dimensions that the features can span.
+        self.span = train.n_trials
+
+    @cached_property
+    def basis(self) -> HeldFeatures:
+        """Orthonormal coordinates over the training trials that span every possible feature."""
+        return lda.trial_basis(self._train.counts)
+
+    def path(self, blocks: list[BlockFit]) -> _Path:
+        """Return the features of some blocks."""
+        train = _features((X for X, _ in self._train.read()), blocks)[:, self._by_class]
+        mean, features = train.mean(1), HeldFeatures.of(train, self._train.counts)
+        held_out = _features(self._held_out, blocks).T - mean
+        return _Path(mean, features.leading, features.centred, lambda w: held_out[:, : len(w)] @ w)
+
+
+class _SmallFold(_Fold):
+    """A fold with more trials than a trial has entries: each feature is one filter over those."""
+
+    def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
+        super().__init__(train, held_out)
+        X = to_host(train.gather()[0]).flatten(1)[self._by_class]
+        self._mean, self._data = X.mean(0), HeldFeatures.of(X.T, train.counts)
+        self._centred = torch.cat([to_host(chunk).flatten(1) for chunk in held_out]) - self._mean
+        self.span = len(self._mean)
+
+    @cached_property
+    def basis(self) -> HeldFeatures:
+        values, vectors = self._axes
+        return self._data.project(vectors * values.rsqrt())
+
+    def path(self, blocks: list[BlockFit]) -> _Path:
+        W = _filters(blocks)
+        return _Path(
+            self._mean @ W,
+            lambda n: self._data.project(W[:, :n]),
+            lambda: W.T @ (self._axes[1] * self._axes[0].sqrt()),
+            lambda weight: self._centred @ (W[:, : len(weight)] @ weight),
+        )
+
+    @cached_property
+    def _axes(self) -> tuple[Tensor, Tensor]:
+        return lda.principal_axes(lda.total_scatter(self._data))
+
+
+def _features(chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:
+    """Return the blocks' features on the host, (features, trials)."""
+    parts = []
+    for X in chunks:
+        weights = [[U.to(X) for U in block.weights] for block in blocks]
+        patterns = [[A.to(X) for A in block.patterns] for block in blocks]
+        cores = extract_cores(trials_last(X), weights, patterns)
+        parts.append(to_host(torch.cat([G.flatten(0, -2) for G in cores])))
+    return torch.cat(parts, 1)
+
+
+def _filters(blocks: list[BlockFit]) -> Tensor:
+    """Return the filters that give the features from flattened trials, (entries, features).
+
+    A block's core is its projection of the trial, less its projection of what the earlier cores
+    rebuild, so no residual is needed.
+    """
+
+    def flat(factors: Factors) -> Tensor:
+        # `torch.kron` fails on some strides.
+        return reduce(
+            lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors
+        )
+
+    W, A = flat(blocks[0].weights), flat(blocks[0].patterns)
+    for block in blocks[1:]:
+        U = flat(block.weights)
+        W = torch.cat([W, U.addmm(W, A.T @ U, alpha=-1)], 1)
+        A = torch.cat([A, flat(block.patterns)], 1)
+    return W

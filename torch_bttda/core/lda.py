@@ -1,0 +1,142 @@
+"""The head: whitening PCA, selection by F > 1, and LDA with Ledoit-Wolf shrinkage."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bttda.core.features import Features, HeldFeatures, StreamedFeatures
+from torch_bttda.core.regularization import ledoit_wolf
+from torch_bttda.core.tensor import gram
+from torch_bttda.inputs.trials import Trials
+
+# A component under this share of the largest variance is null up to rounding.
+NULL = 1e-10
+MAX_SIDE = 20_000
+
+
+class Discriminant(NamedTuple):
+    """Gives the logits `centred features @ weight + bias`."""
+
+    weight: Tensor  # (features, classes)
+    bias: Tensor  # (classes,)
+
+
+def fit_head(trials: Trials, *, whiten: bool) -> Discriminant:
+    """Fit the head on flattened trials."""
+    peak = trials.summary.peak.flatten()
+    n_features, n_trials = len(peak), trials.n_trials
+    if min(n_features, n_trials) > MAX_SIDE:
+        raise ValueError(
+            f"The head takes at most {MAX_SIDE:,} features or at most {MAX_SIDE:,} trials, got "
+            f"{n_features:,} and {n_trials:,}. Lower theta, the ranks or the number of blocks."
+        )
+    # One scale for all if they are whitened: principal components depend on the features' ratios.
+    scale = peak.max().expand(n_features) if whiten else peak
+    scale = torch.where(scale > 0, scale, 1.0)
+    features: Features = StreamedFeatures(trials, scale)
+    if n_features >= n_trials or (trials.resident and trials.example.is_cpu):
+        X, index = trials.gather()
+        features = HeldFeatures.of((X.flatten(1)[index.argsort()] / scale).T, trials.counts)
+
+    if not whiten:
+        weight, bias = shrinkage_lda(features)
+    elif isinstance(features, HeldFeatures) and n_features >= n_trials:
+        loadings = features.centred()
+        weight, bias = fit_on_gram(trial_basis(trials.counts), loadings, gram(loadings.T))
+    else:
+        weight, bias = fit_on_scatter(features, total_scatter(features))
+    return Discriminant(weight / scale[:, None], bias)
+
+
+def total_scatter(features: Features) -> Tensor:
+    """Return the features' centred scatter."""
+    means = features.means
+    return sum(features.sum(lambda Z, _: gram(Z)), (means * features.counts) @ means.T)
+
+
+def trial_basis(counts: Tensor) -> HeldFeatures:
+    """Return one coordinate per trial: the basis in which loadings are the trials themselves."""
+    return HeldFeatures.of(torch.eye(int(counts.sum()), dtype=counts.dtype, device="cpu"), counts)
+
+
+def principal_axes(scatter: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues that are not null, in rising order, and their eigenvectors."""
+    values, vectors = torch.linalg.eigh(scatter)
+    n_null = int((values <= NULL * max(float(values[-1]), 1e-20)).sum())
+    return values[n_null:], vectors[:, n_null:]
+
+
+def fit_on_scatter(features: Features, scatter: Tensor) -> Discriminant:
+    """Fit the whitening head, given the features' centred scatter."""
+    values, vectors = principal_axes(scatter)
+    axes = vectors * values.rsqrt()
+    axes = axes[:, _select(features, axes)]
+    weight, bias = shrinkage_lda(features.project(axes))
+    return Discriminant(axes @ weight, bias)
+
+
+def fit_on_gram(basis: HeldFeatures, loadings: Tensor, products: Tensor) -> Discriminant:
+    """Fit the whitening head on features that outnumber the dimensions which they span.
+
+    The centred features are `loadings @ basis`, where `basis` has orthonormal rows over the
+    trials, and `products` is `loadings.T @ loadings`.
+    """
+    values, axes = principal_axes(products)
+    kept = _select(basis, axes)
+    values, axes = values[kept], axes[:, kept]
+    weight, bias = shrinkage_lda(basis.project(axes))
+    return Discriminant(loadings @ (axes @ (weight / values[:, None])), bias)
+
+
+def shrinkage_lda(features: Features) -> Discriminant:
+    """Fit LDA as scikit-learn does: each class's correlations get their own Ledoit-Wolf weight."""
+    counts, means = features.counts, features.means
+    priors, n_trials = counts / counts.sum(), int(counts.sum())
+    if len(means) == 0:
+        return Discriminant(means, priors.log())
+    powers = torch.stack(features.sum(lambda Z, _: torch.linalg.vecdot(Z, Z)))
+    total = powers.sum(0) + means.square() @ counts
+    varies = powers > 1e-24 * total.max()
+    gains = torch.where(varies, powers.reciprocal(), 0.0)
+    fourths = features.sum(lambda Z, c: (gains[c].to(Z.device) @ Z.square()).square().sum())
+
+    held = features if isinstance(features, HeldFeatures) and len(means) > n_trials else None
+    if held:  # the smaller Gram matrix has the same norm
+        norms = [S.square().sum() for S in held.sum(lambda Z, c: (Z.T * gains[c]) @ Z)]
+    else:
+        scatters = features.sum(lambda Z, _: gram(Z))
+        norms = [g @ S.square() @ g for g, S in zip(gains, scatters, strict=True)]
+    # With unit variances, the trace is the number of features that vary.
+    sums = zip(varies.sum(1).tolist(), norms, fourths, counts.tolist(), strict=True)
+    shares = [ledoit_wolf(p, float(norm), float(m), n, max(p, 1)) for p, norm, m, n in sums]
+    # The ridge keeps the system solvable where a feature separates the classes without noise.
+    target = counts.new_tensor(shares) @ powers + NULL * total
+    target = torch.where(total > 1e-24 * total.max(), target, 1.0)
+
+    if held:
+        Z = torch.cat(held.sum(lambda Z, c: Z * (1 - shares[c]) ** 0.5), 1)
+        weight = _solve_low_rank(target, Z, means)
+    else:
+        pooled = target.diag()
+        for share, S in zip(shares, scatters, strict=True):
+            pooled.add_(S, alpha=1 - share)
+        weight = torch.linalg.solve(pooled, means)
+    weight = weight * n_trials
+    return Discriminant(weight, priors.log() - (means * weight).sum(0) / 2)
+
+
+def _select(features: Features, axes: Tensor) -> Tensor:
+    """Number the components with F > 1, or else the best. Each has a total scatter of 1."""
+    counts = features.counts
+    between = (axes.T @ features.means).square() @ counts
+    kept = (between > (len(counts) - 1) / (float(counts.sum()) - 1)).nonzero()[:, 0]
+    return kept if len(kept) or not len(between) else between.argmax()[None]
+
+
+def _solve_low_rank(diagonal: Tensor, Z: Tensor, right: Tensor) -> Tensor:
+    """Solve `(diag(diagonal) + Z Z') x = right` by Woodbury's identity."""
+    scaled = Z / diagonal[:, None]
+    inner = Z.T @ scaled
+    inner.diagonal().add_(1)
+    return right / diagonal[:, None] - scaled @ torch.linalg.solve(inner, scaled.T @ right)

@@ -1,0 +1,1 @@
+"""What makes the paper's algorithms fast or stable, without changing what they find."""

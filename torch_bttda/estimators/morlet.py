@@ -1,0 +1,94 @@
+"""The Morlet transform as a scikit-learn transformer."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import torch
+from sklearn.base import TransformerMixin
+from sklearn.utils import Tags
+
+from torch_bttda.core.precision import full_precision
+from torch_bttda.estimators.base import ModuleEstimator
+from torch_bttda.estimators.rates import sampling_rate
+from torch_bttda.frontends.morlet import Morlet
+from torch_bttda.inputs.devices import Device, check_device, usable_device
+from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.rules import require
+
+
+class MorletTransformer(TransformerMixin, ModuleEstimator):
+    """Time-frequency tensors. In front of `BTTDAClassifierCV`, the paper's imagery decoder.
+
+    Parameters
+    ----------
+    sfreq : float, optional
+        The sampling rate in Hz. Arrays need it; Epochs bring their own.
+    freqs, n_cycles, output_sfreq
+        As for `Morlet`.
+    device : str or torch.device, optional
+        Where to compute. By default, where the data are.
+
+    Attributes
+    ----------
+    module_ : Morlet
+    sfreq_ : float
+    """
+
+    module_: Morlet
+
+    def __init__(
+        self,
+        sfreq: float | None = None,
+        *,
+        freqs: Sequence[float] | None = None,
+        n_cycles: float | Sequence[float] | None = None,
+        output_sfreq: float | None = 32.0,
+        device: Device = None,
+    ) -> None:
+        self.sfreq = sfreq
+        self.freqs = freqs
+        self.n_cycles = n_cycles
+        self.output_sfreq = output_sfreq
+        self.device = device
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Note the trials' shape, and the channels and times of Epochs. Nothing is learnt.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, times), or Epochs
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        with self._draft() as draft:
+            trials, _, draft.layout_ = read_trials(X)
+            require(len(trials) > 0, "The number of trials", "at least 1", len(trials))
+            draft.input_shape_ = tuple(trials.shape[1:])
+            draft.n_features_in_ = trials.shape[1]
+            draft.sfreq_ = sampling_rate(self.sfreq, draft.layout_)
+            draft.module_ = draft._build()
+            check_device(self.device or "cpu")
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Return magnitudes, (trials, channels, frequencies, output times)."""
+        trials = self._read(X)
+        device = trials.device if self.device is None else usable_device(self.device)
+        dtype = torch.float32 if device.type == "mps" else trials.dtype
+        with full_precision():
+            return self.module_(trials.to(device, dtype)).cpu().numpy()  # type: ignore[no-any-return]
+
+    def _build(self) -> Morlet:
+        return Morlet(
+            self.sfreq_, freqs=self.freqs, n_cycles=self.n_cycles, output_sfreq=self.output_sfreq
+        )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags

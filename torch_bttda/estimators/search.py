@@ -1,0 +1,204 @@
+"""The paper's search over theta and the number of blocks."""
+
+from collections.abc import Iterable, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import StratifiedGroupKFold, check_cv
+from torch import Tensor, nn
+from tqdm import tqdm
+
+from torch_bttda.core.settings import MAX_ITER, TOL, Settings
+from torch_bttda.estimators.base import ModuleClassifier
+from torch_bttda.estimators.classifier import BTTDAClassifier
+from torch_bttda.estimators.fold import score_fold
+from torch_bttda.estimators.transformers import most_sweeps, solver_options
+from torch_bttda.inputs.devices import Device
+from torch_bttda.inputs.labels import check_classes
+from torch_bttda.rules import is_count, is_share, require
+
+THETAS = tuple(tenths / 10 for tenths in range(11))
+
+Fold = tuple[np.ndarray, np.ndarray]
+
+
+class BTTDAClassifierCV(ModuleClassifier):
+    """`BTTDAClassifier` with `theta` and `n_blocks` chosen by cross-validation, as in the paper.
+
+    `max_blocks=1` is the paper's HODA+LDA, and `thetas=(0,)` its PARAFACDA+LDA. Of equal scores,
+    the lowest `theta` and then the fewest blocks win. The winner is refitted on all the trials.
+
+    Parameters
+    ----------
+    thetas : sequence of float
+        The values of `theta` to try.
+    max_blocks : int
+        Try 1 to this many blocks.
+    cv : int, splitter, or iterable of (train, test) indices
+        An int gives stratified folds in the trials' order, which keep `groups` together.
+    scoring : str or callable, optional
+        A scikit-learn scorer. By default ROC-AUC for two classes and accuracy for more.
+    n_jobs : int, optional
+        How many folds joblib runs at once.
+    shrinkage, toeplitz, whiten, tol, max_iter, device
+        As for `BTTDAClassifier`.
+
+    Attributes
+    ----------
+    best_params_ : dict
+        `theta` and `n_blocks`.
+    best_score_ : float
+    cv_results_ : dict
+        As in `GridSearchCV`: `params`, `mean_test_score`, `std_test_score`, `rank_test_score`,
+        and a column for each parameter and split.
+    module_ : nn.Sequential
+        `Standardize`, `BTTDALayer` and `LDAHead`.
+    classes_ : ndarray, shape (classes,)
+    """
+
+    module_: nn.Sequential
+    _limits_modes = True
+
+    def __init__(
+        self,
+        *,
+        thetas: Sequence[float] = THETAS,
+        max_blocks: int = 16,
+        cv: Any = 5,
+        scoring: Any = None,
+        n_jobs: int | None = None,
+        shrinkage: str | float = "lw",
+        toeplitz: Sequence[int] = (),
+        whiten: bool = True,
+        tol: float = TOL,
+        max_iter: int = MAX_ITER,
+        device: Device = None,
+    ) -> None:
+        self.thetas = thetas
+        self.max_blocks = max_blocks
+        self.cv = cv
+        self.scoring = scoring
+        self.n_jobs = n_jobs
+        self.shrinkage = shrinkage
+        self.toeplitz = toeplitz
+        self.whiten = whiten
+        self.tol = tol
+        self.max_iter = max_iter
+        self.device = device
+
+    @property
+    def n_iter_(self) -> int:
+        """The most sweeps that a block of the refitted model took."""
+        return most_sweeps(self.module_[1])
+
+    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Search the grid and refit. If that fails, the estimator stays as it was.
+
+        Parameters
+        ----------
+        X : array of shape (trials, D1, ..., DK), or Epochs
+        y : array of shape (trials,)
+            Labels. For Epochs, the event codes by default.
+        groups : array of shape (trials,), optional
+            Runs, sessions or subjects, for the splitter.
+
+        Returns
+        -------
+        self
+        """
+        with self._draft() as draft:
+            trials, labels = draft._read_for_fit(X, y)
+            draft._search(trials, labels, groups)
+            draft._fit(trials, labels)
+        return self
+
+    def _build(self) -> nn.Sequential:
+        return self._classifier(**self.best_params_)._build()
+
+    def _classifier(self, **cell: Any) -> BTTDAClassifier:
+        options = solver_options(self)
+        return BTTDAClassifier(**cell, **options, whiten=self.whiten, device=self.device)
+
+    def _search(self, X: Tensor, y: np.ndarray, groups: Any) -> None:
+        thetas = list(self.thetas) if isinstance(self.thetas, Iterable) else []
+        rule = "a sequence of numbers in [0, 1]"
+        require(bool(thetas) and all(map(is_share, thetas)), "thetas", rule, self.thetas)
+        require(is_count(self.max_blocks), "max_blocks", "an integer >= 1", self.max_blocks)
+        thetas = sorted({float(theta) for theta in thetas})
+        Settings(**solver_options(self)).toeplitz_modes(X.ndim - 1)
+        check_classes(self.classes_, len(y))
+        scoring = self.scoring or ("roc_auc" if len(self.classes_) == 2 else "accuracy")
+        require(isinstance(scoring, str) or callable(scoring), "scoring", "one scorer", scoring)
+        template = self._classifier(n_blocks=self.max_blocks)
+        check_scoring(template, scoring)
+
+        folds = self._folds(y, groups, scoring)
+        # joblib shares NumPy arrays with its workers instead of copying them.
+        shared = X.numpy() if X.is_cpu else X
+        tasks = (delayed(score_fold)(template, shared, y, *fold, thetas, scoring) for fold in folds)
+        results = Parallel(self.n_jobs, return_as="generator")(tasks)
+        shown = tqdm(results, "Searching", len(folds), leave=False, unit="fold", disable=None)
+        self._record(np.stack(list(shown)).reshape(len(folds), -1), thetas)
+
+    def _folds(self, y: np.ndarray, groups: Any, scoring: Any) -> list[Fold]:
+        if groups is not None:
+            require(len(groups) == len(y), "The length of groups", str(len(y)), len(groups))
+        _, numbers, counts = np.unique(y, return_inverse=True, return_counts=True)
+        grouped = groups is not None and isinstance(self.cv, Integral)
+        cv = (
+            StratifiedGroupKFold(self.cv)
+            if grouped
+            else check_cv(self.cv, numbers, classifier=True)
+        )
+        rarest = self.classes_.tolist()[counts.argmin()]
+        if type(cv).__name__.endswith("StratifiedKFold") and counts.min() < (n := _n_folds(cv)):
+            raise ValueError(
+                f"Each class needs a trial in each of the {n} folds, but class {rarest!r} has "
+                f"{counts.min()} trials. Use fewer folds, or BTTDAClassifier."
+            )
+        folds = [
+            _indices(fold, len(y)) for fold in cv.split(np.empty((len(y), 1)), numbers, groups)
+        ]
+        require(bool(folds), "cv", "a splitter that gives at least one fold", self.cv)
+        for number, (train, test) in enumerate(folds):
+            parts = {"training": train, "validation": test if scoring == "roc_auc" else None}
+            for name, part in parts.items():
+                if part is not None and len(absent := np.setdiff1d(self.classes_, y[part])):
+                    raise ValueError(
+                        f"Each fold needs every class, but the {name} part of fold {number} has "
+                        f"no trial of class {absent.tolist()[0]!r}. Use fewer or stratified folds."
+                    )
+        return folds
+
+    def _record(self, scores: np.ndarray, thetas: list[float]) -> None:
+        counts = range(1, self.max_blocks + 1)
+        params = [{"theta": theta, "n_blocks": count} for theta in thetas for count in counts]
+        means = scores.mean(0)
+        if np.isnan(means).all():
+            raise ValueError(f"scoring must give numbers, but {self.scoring!r} gave only NaN.")
+        # Rounding must not choose between equal scores.
+        level = np.nan_to_num(means.round(12), nan=-np.inf)
+        self.cv_results_ = {
+            "params": params,
+            **{f"param_{name}": np.array([cell[name] for cell in params]) for name in params[0]},
+            **{f"split{number}_test_score": row for number, row in enumerate(scores)},
+            "mean_test_score": means,
+            "std_test_score": scores.std(0),
+            "rank_test_score": 1 + (level[:, None] < level).sum(1),
+        }
+        self.n_splits_ = len(scores)
+        self.best_index_ = int(level.argmax())
+        self.best_params_: dict[str, Any] = dict(params[self.best_index_])
+        self.best_score_ = float(means[self.best_index_])
+
+
+def _n_folds(cv: Any) -> int:
+    return int(cv.get_n_splits() // getattr(cv, "n_repeats", 1))
+
+
+def _indices(fold: Any, n_trials: int) -> Fold:
+    train, test = (np.arange(n_trials)[np.asarray(part)] for part in fold)
+    return train, test

@@ -1,0 +1,1 @@
+"""Layers that turn trials into the tensors which the discriminant layers read."""

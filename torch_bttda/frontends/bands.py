@@ -1,0 +1,255 @@
+"""Front ends for rhythms, which filter in space before they take the power."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import one_hot
+
+from torch_bttda.core.tensor import scatter
+from torch_bttda.frontends import signals
+from torch_bttda.frontends.base import SignalLayer, signal_shape, varying_entries, without_offsets
+from torch_bttda.frontends.covariances import covariances, reference_filters, unmix, whitened_log
+from torch_bttda.frontends.signals import Band, band_signals
+from torch_bttda.frontends.whitening import channel_gains, inverse_root, own_subspace, trial_weights
+from torch_bttda.inputs.devices import chunk_size, to_host
+from torch_bttda.inputs.trials import Trials
+from torch_bttda.nn.base import Shapes, State
+from torch_bttda.rules import is_count, is_positive, require
+
+# Hz: low and high mu, low and high beta.
+BANDS = ((8.0, 11.0), (10.0, 14.0), (14.0, 21.0), (20.0, 30.0))
+DELAY, MAX_DELAYED_ROWS = 1 / 64, 128
+MAX_VALUES = 2**30
+
+
+class _BandLayer(SignalLayer):
+    """A layer on the trials' spectra, free of units and in the data's own spatial subspace."""
+
+    _parameter_names = ("filters",)
+
+    taper: Tensor
+    basis: Tensor
+    responses: Tensor
+    filters: nn.Parameter
+
+    def __init__(
+        self, sfreq: float, bands: Sequence[Band], window: float | None, trainable: bool
+    ) -> None:
+        super().__init__(trainable)
+        require(is_positive(sfreq), "sfreq", "a positive number of Hz", sfreq)
+        require(window is None or is_positive(window), "window", "None or seconds > 0", window)
+        rule = "(low, high) pairs in Hz, with 0 < low < high"
+        require(_are_bands(bands), "bands", rule, bands)
+        highest = max(low for low, _ in bands)
+        rule = f"above {2 * highest:g} Hz, to reach the band that starts at {highest:g} Hz"
+        require(sfreq > 2 * highest, "sfreq", rule, sfreq)
+        self.sfreq = float(sfreq)
+        self.bands = tuple((float(low), float(high)) for low, high in bands)
+        self.window = window
+
+    def extra_repr(self) -> str:
+        state = "" if self.is_fitted else ", unfitted"
+        return f"sfreq={self.sfreq:g}, bands={self.bands}, window={self.window}{state}"
+
+    def _spectra(self, X: Tensor) -> Tensor:
+        """Return (trials, 1, rank, bins, 2)."""
+        X = self._signals(X)
+        Z = signals.spectra(X, self.taper.to(X.dtype), self._bins(X.shape[2]))
+        return _mix(self.basis.to(X.dtype), Z[:, None])
+
+    def _bins(self, n_times: int) -> range:
+        return signals.bins_around(self.bands, n_times, self.sfreq)
+
+    def _n_windows(self, n_times: int) -> int:
+        return 1 if self.window is None else max(round(n_times / self.sfreq / self.window), 1)
+
+    def _fit_spectra(self, trials: Trials, n_delays: int) -> tuple[State, Tensor, Tensor]:
+        """Return the tensors that `_spectra` needs, what it gives, and the class numbers."""
+        _, n_times = signal_shape(trials.shape)
+        bins = self._bins(n_times)
+        if any(len(signals.bins_around([band], n_times, self.sfreq)) < 1 for band in self.bands):
+            raise ValueError(
+                f"Trials must be long enough to resolve the bands {self.bands}, but {n_times} "
+                f"samples at {self.sfreq:g} Hz are not. Check sfreq, and that time comes last."
+            )
+        varies, taper = varying_entries(trials), signals.taper(n_times, self.sfreq)
+        window = taper.to(varies)
+        Z, y = trials.map(
+            lambda X: signals.spectra(without_offsets(X, varies), window, bins)
+        ).gather()
+        Z = to_host(Z)
+        gains = channel_gains(Z.flatten(2))
+        scaled = Z.flatten(2) * gains[:, None]
+        _, axes = own_subspace(scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1))
+        basis = axes.T * gains
+
+        freqs = (bins.start + signals.steps(len(bins))) * self.sfreq / n_times
+        delays = DELAY * signals.steps(min(n_delays, max(MAX_DELAYED_ROWS // len(basis), 1)))
+        responses = signals.band_responses(freqs, self.bands, delays)
+        state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
+        return state, _mix(basis, Z[:, None]), y
+
+    def _spectra_shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
+        n_channels, n_times = signal_shape(trial_shape)
+        n_delays = state["responses"].shape[1]
+        return {
+            "varies": (n_channels, n_times),
+            "taper": (n_times,),
+            "basis": (len(state["basis"]), n_channels),
+            "responses": (len(self.bands), n_delays, len(self._bins(n_times)), 2),
+        }
+
+
+class LogCovariances(_BandLayer):
+    """Matrix logarithms of whitened covariances, by band and time window.
+
+    They keep the phase between channels. Without delays, each band's rows are unmixed sources,
+    so that the diagonal is their log power. The fit does not depend on the labels.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate in Hz.
+    bands : sequence of (low, high)
+        In Hz. By default low and high mu, and low and high beta.
+    window : float, optional
+        Cut each trial into equal windows of about so many seconds. By default there is one.
+    n_delays : int
+        Stack so many copies of the channels, 1/64 s apart; fewer if that would give more than
+        128 rows. The covariances then tell the spectrum within the band too.
+    trainable : bool
+        Let training change `filters`.
+
+    Attributes
+    ----------
+    filters : Parameter, shape (bands, rows, rows)
+        `rows` is the spatial rank of the data times the number of delays.
+    """
+
+    def __init__(
+        self,
+        sfreq: float,
+        *,
+        bands: Sequence[Band] = BANDS,
+        window: float | None = None,
+        n_delays: int = 1,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(sfreq, bands, window, trainable)
+        require(is_count(n_delays), "n_delays", "an integer >= 1", n_delays)
+        self.n_delays = n_delays
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return (trials, bands, windows, rows, rows) for (trials, channels, times)."""
+        Z = self._spectra(X)
+        parts = band_signals(Z, self.responses.to(Z.dtype), self._n_windows(len(self.taper)))
+        return whitened_log(covariances(parts), self.filters.to(Z.dtype)[:, None])
+
+    def _fit(self, trials: Trials) -> State:
+        state, Z, _ = self._fit_spectra(trials, self.n_delays)
+        n_windows = self._n_windows(len(state["taper"]))
+        filters = [
+            unmix(C)[0] if self.n_delays == 1 else reference_filters(C)
+            for C in (_band_covariances(Z, band, n_windows) for band in state["responses"])
+        ]
+        return {**state, "filters": torch.stack(filters)}
+
+    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
+        n_rows = len(state["basis"]) * state["responses"].shape[1]
+        filters = (len(self.bands), n_rows, n_rows)
+        return {**self._spectra_shapes(trial_shape, state), "filters": filters}
+
+
+class SourcePower(_BandLayer):
+    """Log power of each band's most discriminant sources, by time window.
+
+    The sources are those of `LogCovariances`, ranked by how much of their log power's variance
+    the classes explain. The result is centred on the training trials.
+
+    Parameters
+    ----------
+    sfreq, bands, window, trainable
+        As for `LogCovariances`, but with windows of 0.5 s by default.
+    n_sources : int
+        The most sources to keep in each band.
+
+    Attributes
+    ----------
+    filters : Parameter, shape (bands, sources, rank)
+        `filters @ basis` applies to the channels.
+    basis : Tensor, shape (rank, channels)
+    """
+
+    mean: Tensor
+
+    def __init__(
+        self,
+        sfreq: float,
+        *,
+        bands: Sequence[Band] = BANDS,
+        window: float | None = 0.5,
+        n_sources: int = 2,
+        trainable: bool = False,
+    ) -> None:
+        super().__init__(sfreq, bands, window, trainable)
+        require(is_count(n_sources), "n_sources", "an integer >= 1", n_sources)
+        self.n_sources = n_sources
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return (trials, bands, sources, windows) for (trials, channels, times)."""
+        Z = self._spectra(X)
+        sources = _mix(self.filters.to(Z.dtype), Z)
+        power = _log_power(sources, self.responses.to(Z.dtype), self.mean.shape[2])
+        return power - self.mean.to(Z.dtype)
+
+    def _fit(self, trials: Trials) -> State:
+        state, Z, y = self._fit_spectra(trials, 1)
+        classes = one_hot(y) * trials.counts.rsqrt()
+        best = []
+        for band in state["responses"]:
+            filters, powers = unmix(_band_covariances(Z, band, 1))
+            explained = (classes.T @ powers).norm(dim=0) * inverse_root(powers.square().sum(0))
+            best.append(filters.T[explained.argsort(descending=True)[: self.n_sources]])
+        filters, n_windows = torch.stack(best), self._n_windows(len(state["taper"]))
+        mean = _log_power(_mix(filters, Z), state["responses"], n_windows).mean(0)
+        return {**state, "filters": filters, "mean": mean}
+
+    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
+        sources = (len(self.bands), state["filters"].shape[1])
+        return {
+            **self._spectra_shapes(trial_shape, state),
+            "filters": (*sources, len(state["basis"])),
+            "mean": (*sources, self._n_windows(signal_shape(trial_shape)[1])),
+        }
+
+
+def _are_bands(bands: Any) -> bool:
+    try:
+        return len(bands) > 0 and all(is_positive(a) and is_positive(b - a) for a, b in bands)
+    except (TypeError, ValueError):
+        return False
+
+
+def _mix(filters: Tensor, Z: Tensor) -> Tensor:
+    """Apply spatial filters to spectra of shape (..., channels, bins, 2)."""
+    return (filters @ Z.flatten(-2)).unflatten(-1, Z.shape[-2:])
+
+
+def _log_power(sources: Tensor, responses: Tensor, n_windows: int) -> Tensor:
+    power = band_signals(sources, responses, n_windows).square().sum(-1)
+    return (power.mT + 1e-4).log()  # whitened sources have a power near 1
+
+
+def _band_covariances(Z: Tensor, response: Tensor, n_windows: int) -> Tensor:
+    """Return one band's covariances, (trials x windows, rows, rows)."""
+    n_rows = Z.shape[2] * len(response)
+    if len(Z) * n_windows * n_rows**2 > MAX_VALUES:
+        raise ValueError(
+            f"A band's covariances may hold at most {MAX_VALUES:,} values, but there are "
+            f"{len(Z) * n_windows:,} of {n_rows} x {n_rows}. Use fewer channels or longer windows."
+        )
+    chunks = Z.split(max(chunk_size(Z[0]) // len(response), 1))
+    parts = [covariances(band_signals(chunk, response[None], n_windows)) for chunk in chunks]
+    return torch.cat(parts).flatten(0, 2)

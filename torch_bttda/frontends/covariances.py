@@ -1,0 +1,88 @@
+"""Covariance matrices of single trials, and their logarithms around a common reference."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_bttda.frontends.whitening import identity_like, mean_diagonal, trial_weights
+
+# The share of a trial's mean power that is added to its covariance's diagonal.
+SHRINKAGE = 0.01
+N_SWEEPS = 30
+
+
+def covariances(signals: Tensor) -> Tensor:
+    """Return the products of the rows of unit-free signals, shrunk to be positive definite."""
+    C = signals @ signals.mT
+    return C + (SHRINKAGE * mean_diagonal(C) + 1e-8) * identity_like(C)
+
+
+def whitened_log(C: Tensor, filters: Tensor) -> Tensor:
+    """Return the matrix logarithms of `filters' C filters`."""
+    logarithms: Tensor = _MatrixLog.apply(filters.mT @ C @ filters)
+    return logarithms
+
+
+def reference_filters(C: Tensor) -> Tensor:
+    """Return filters that whiten the mean of (count, size, size) covariances.
+
+    Each counts the same in that mean, however loud it is.
+    """
+    power = mean_diagonal(C)
+    values, vectors = torch.linalg.eigh((C / power).mean(0) * power.log().mean().exp())
+    filters: Tensor = vectors * values.rsqrt()
+    return filters
+
+
+def unmix(C: Tensor) -> tuple[Tensor, Tensor]:
+    """Return whitening filters for sources that wax and wane on their own, and their log powers.
+
+    Of all rotations of the whitened space, they take the one in which the centred logarithms of
+    the (count, size, size) covariances are most nearly diagonal. No labels are used. The log
+    powers, (count, size), are centred and weighted as those matrices are.
+    """
+    filters = reference_filters(C)
+    L = whitened_log(C, filters)
+    weights = trial_weights(L)  # or a few artefacts would claim the sources for themselves
+    L = (L - torch.tensordot(weights, L, 1)) * weights.sqrt()[:, None, None]
+    rows = L.flatten(0, 1)
+    rotation = torch.linalg.eigh(rows.T @ rows).eigenvectors
+    for _ in range(N_SWEEPS):
+        turned = L @ rotation
+        powers = (rotation * turned).sum(1, keepdim=True)
+        # The gradient of the squared diagonals, damped, then the nearest rotation.
+        ascent = (turned * powers).mean(0) + 0.5 * rotation * powers.square().mean(0)
+        left, _, right = torch.linalg.svd(ascent)
+        rotation = left @ right
+    return filters @ rotation, (rotation * (L @ rotation)).sum(1)
+
+
+def upper_triangles(L: Tensor) -> Tensor:
+    """Flatten symmetric matrices to their upper triangles, keeping the distances between them."""
+    size = L.shape[-1]
+    rows, columns = torch.triu_indices(size, size, device="cpu")
+    weighted = L * (2 - identity_like(L)).sqrt()
+    return weighted.flatten(-2).index_select(-1, (rows * size + columns).to(L.device))
+
+
+class _MatrixLog(torch.autograd.Function):
+    """The gradient that torch derives through `eigh` is infinite where eigenvalues repeat."""
+
+    @staticmethod
+    def forward(ctx: Any, C: Tensor) -> Tensor:
+        values, vectors = torch.linalg.eigh(C)
+        values = values.maximum(torch.finfo(C.dtype).eps * values[..., -1:])
+        ctx.save_for_backward(values, vectors)
+        logarithms: Tensor = (vectors * values.log()[..., None, :]) @ vectors.mT
+        return logarithms
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        values, vectors = ctx.saved_tensors
+        a, b = values[..., :, None], values[..., None, :]
+        # The logarithm's slope between each pair of eigenvalues (Daleckii and Krein).
+        close = (a - b).abs() < 1e-3 * (a + b)
+        slopes = torch.where(close, 2 / (a + b), (a / b).log() / (a - b))
+        result: Tensor = vectors @ (slopes * (vectors.mT @ grad @ vectors)) @ vectors.mT
+        return result

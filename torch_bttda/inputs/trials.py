@@ -1,0 +1,262 @@
+"""Labelled trials that can be summed over, wherever they are: in memory, in a loader, on ranks."""
+
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, reduce
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bttda.inputs.devices import Device, check_device, chunk_size, split, to_host, widen
+from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.inputs.labels import as_labels, check_classes
+from torch_bttda.inputs.loaders import Batches, is_loader
+
+T = TypeVar("T")
+Chunk = tuple[Tensor, Tensor]
+
+# A step's outputs are kept if they have at most this many values, and computed again if not.
+CACHED_VALUES = 2**25
+
+
+class Summary(NamedTuple):
+    """What one pass tells: class means (classes, *shape) and the largest magnitudes (*shape)."""
+
+    means: Tensor
+    peak: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class Trials:
+    """A source of trials with their class numbers, which can be read any number of times.
+
+    Attributes
+    ----------
+    read : callable
+        Yields this process's `(X, class numbers)` in chunks, on the device.
+    classes : ndarray, shape (classes,)
+        The sorted labels.
+    counts : Tensor, shape (classes,)
+        Trials per class over all ranks, in float64 on the host.
+    example : Tensor, shape (1, *shape)
+        Any one trial, on the device.
+    resident : bool
+        Whether the trials all lie on the device already, so that a fit may keep a copy there.
+    distributed : bool
+        Whether other ranks hold the rest.
+    """
+
+    read: Callable[[], Iterable[Chunk]]
+    classes: np.ndarray
+    counts: Tensor
+    example: Tensor
+    resident: bool
+    distributed: bool = False
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one trial."""
+        return tuple(self.example.shape[1:])
+
+    @cached_property
+    def n_trials(self) -> int:
+        """The number of trials over all ranks."""
+        return int(self.counts.sum())
+
+    @cached_property
+    def summary(self) -> Summary:
+        """The class means and the largest magnitudes, in float64 on the host."""
+
+        def measure(X: Tensor, index: Tensor) -> list[Tensor]:
+            wide = widen(X.reshape(len(X), -1))
+            return [
+                self.members(index).to(wide.device, wide.dtype) @ wide,
+                torch.maximum(X.amax(0), -X.amin(0)),
+            ]
+
+        def merge(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
+            return [a[0] + b[0], torch.maximum(a[1], b[1])]
+
+        sums, peak = self.total((measure(*chunk) for chunk in self.read()), merge)
+        if not sums.isfinite().all():  # the gate has passed the data, so a step is to blame
+            raise ValueError(
+                "What reaches a layer must be finite, but earlier modules gave NaN or infinity."
+            )
+        return Summary((sums / self.counts[:, None]).reshape(-1, *self.shape), peak)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean trial, in float64 on the host."""
+        return torch.tensordot(self.counts / self.n_trials, self.summary.means, 1)
+
+    def members(self, index: Tensor) -> Tensor:
+        """Return which trials of a chunk belong to each class, (classes, trials)."""
+        return torch.arange(len(self.counts), device=index.device)[:, None] == index
+
+    def sum(self, statistic: Callable[[Tensor, Tensor], list[Tensor]]) -> list[Tensor]:
+        """Add up `statistic(X, class numbers)` over all trials, in one pass."""
+        return self.total(statistic(X, index) for X, index in self.read())
+
+    def total(
+        self,
+        terms: Iterable[list[Tensor]],
+        merge: Callable[[list[Tensor], list[Tensor]], list[Tensor]] | None = None,
+    ) -> list[Tensor]:
+        """Add up terms over the chunks on the device, then over the ranks on the host."""
+        merge = merge or _add
+
+        def local() -> list[Tensor] | None:
+            running = None
+            for term in terms:
+                running = term if running is None else merge(running, term)
+            return running and [to_host(value) for value in running]
+
+        return reduce(merge, filter(None, _from_every_rank(local, self.distributed)))
+
+    def gather(self) -> Chunk:
+        """Return all the trials and class numbers of all ranks, on the host."""
+        shards = _from_every_rank(
+            lambda: [(X.cpu(), index.cpu()) for X, index in self.read()], self.distributed
+        )
+        X, index = zip(*(chunk for shard in shards for chunk in shard), strict=True)
+        return torch.cat(X), torch.cat(index)
+
+    def map(self, step: Callable[[Tensor], Tensor]) -> "Trials":
+        """Return the trials as they are after a step that treats each one on its own."""
+        example = step(self.example)
+        size = chunk_size(example)
+
+        def read() -> Iterator[Chunk]:
+            for X, index in self.read():
+                for part, numbers in zip(split(X, size), split(index, size), strict=True):
+                    yield step(part), numbers
+
+        if self.resident and self.n_trials * example.numel() <= CACHED_VALUES:
+            chunks = list(_regroup(read(), size))
+            return replace(self, read=lambda: chunks, example=example)
+        return replace(self, read=read, example=example)
+
+
+def as_trials(
+    X: Any, y: Any = None, device: Device = None, distributed: bool | None = None
+) -> Trials:
+    """Check an array with its labels, MNE epochs or a loader, and make it a source of trials.
+
+    Under `torch.distributed`, a loader counts as this rank's shard unless told otherwise.
+    """
+    streamed = y is None and is_loader(X)
+    batches: Iterable[tuple[Tensor, np.ndarray]]
+    if streamed:
+        batches = Batches(X)
+    elif isinstance(X, torch.utils.data.DataLoader):
+        raise ValueError("A loader brings its own labels, so y must be left out.")
+    else:
+        X, events, _ = read_trials(X)
+        batches = [(X, as_labels(events if y is None else y, len(X)))]
+    running = torch.distributed.is_available() and torch.distributed.is_initialized()
+    shared = running and (streamed if distributed is None else distributed)
+
+    shards = _from_every_rank(lambda: _survey(batches, checksum=shared), shared)
+    if shared and all(shard.is_like(shards[0]) for shard in shards):
+        # Without a distributed sampler, every rank reads everything; it must count once.
+        shards, shared = shards[:1], False
+    counts = sum((shard.counts for shard in shards), Counter[Any]())
+    filled = [shard for shard in shards if shard.example is not None]
+    classes = np.unique(np.concatenate([shard.classes for shard in filled] or [np.empty(0)]))
+    check_classes(classes, counts.total())
+    examples = [shard.example for shard in filled if shard.example is not None]
+    if len(shapes := {tuple(example.shape[1:]) for example in examples}) > 1:
+        raise ValueError(f"All ranks must have trials of one shape, got {sorted(shapes)}.")
+    home = next(iter(batches), examples)[0].device if running else filled[0].device
+    example = examples[0].to(home if device is None else check_device(device))
+    size = chunk_size(example)
+
+    def read() -> Iterator[Chunk]:
+        for batch, labels in batches:
+            numbers = torch.from_numpy(np.searchsorted(classes, labels))
+            for part, index in zip(split(batch, size), split(numbers, size), strict=True):
+                yield part.to(example), index.to(example.device)
+
+    return Trials(
+        read=(lambda: _regroup(read(), size)) if streamed else read,
+        classes=classes,
+        counts=torch.tensor(
+            [counts[c] for c in classes.tolist()], dtype=torch.float64, device="cpu"
+        ),
+        example=example,
+        resident=not streamed and example.device == home,
+        distributed=shared,
+    )
+
+
+class _Shard(NamedTuple):
+    classes: np.ndarray
+    counts: Counter[Any]
+    example: Tensor | None
+    device: torch.device
+    checksum: float
+
+    def is_like(self, other: "_Shard") -> bool:
+        close = abs(self.checksum - other.checksum) <= 1e-12 * self.checksum
+        return close and self.counts == other.counts
+
+
+def _survey(batches: Iterable[tuple[Tensor, np.ndarray]], checksum: bool) -> _Shard:
+    counts: Counter[Any] = Counter()
+    classes, example, device, total = np.array([]), None, torch.device("cpu"), 0.0
+    for X, labels in batches:
+        if example is None and len(X):
+            classes, example, device = labels[:1], X[:1].cpu().clone(), X.device
+        classes = np.union1d(classes, labels)
+        counts.update(labels.tolist())
+        if checksum:
+            total += float(widen(X).abs().sum())
+    return _Shard(classes, counts, example, device, total)
+
+
+def _regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
+    """Join small chunks into ones of at most `size` trials, since each costs a round of calls."""
+    waiting: list[Chunk] = []
+    n_waiting = 0
+    for chunk in chunks:
+        if waiting and n_waiting + len(chunk[0]) > size:
+            yield _join(waiting)
+            waiting, n_waiting = [], 0
+        waiting.append(chunk)
+        n_waiting += len(chunk[0])
+    if waiting:
+        yield _join(waiting)
+
+
+def _join(chunks: list[Chunk]) -> Chunk:
+    X, index = zip(*chunks, strict=True)
+    return chunks[0] if len(chunks) == 1 else (torch.cat(X), torch.cat(index))
+
+
+def _add(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
+    # A float64 total keeps the error that of one chunk, however many there are.
+    return [widen(x) + widen(y) for x, y in zip(a, b, strict=True)]
+
+
+def _from_every_rank(work: Callable[[], T], distributed: bool) -> list[T]:
+    """Run `work` on every rank and return all results, in the same order everywhere.
+
+    Adding them in that order gives each rank the same bits, so that all take the same branches.
+    An error on one rank is raised on all, which would otherwise wait for it for ever.
+    """
+    if not distributed:
+        return [work()]
+    outcome: T | Exception
+    try:
+        outcome = work()
+    except Exception as error:
+        outcome = error
+    outcomes: list[Any] = [None] * torch.distributed.get_world_size()
+    torch.distributed.all_gather_object(outcomes, outcome)
+    for failure in (outcome, *outcomes):
+        if isinstance(failure, Exception):
+            raise failure
+    return outcomes

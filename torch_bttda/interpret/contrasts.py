@@ -1,0 +1,232 @@
+"""Differences between two classes, block by block."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bttda.core.precision import full_precision
+from torch_bttda.core.tensor import expand
+from torch_bttda.extras import needs_extra
+from torch_bttda.inputs.devices import chunk_size, split, to_host
+from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.inputs.labels import as_labels
+from torch_bttda.interpret.tracing import Model, open_model, trace
+from torch_bttda.nn.fit import evaluating
+from torch_bttda.rules import require
+
+_VOLTS = {"mV": 1e-3, "µV": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6, "uV": 1e-6}
+_UNITS = {"eeg": "V", "ecog": "V", "seeg": "V", "dbs": "V", "mag": "T", "grad": "T/m"}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Contrasts:
+    """The mean of `classes[0]` minus that of `classes[1]`, and each block's part in it.
+
+    Attributes
+    ----------
+    blocks : ndarray, shape (blocks, D1, ..., DK)
+    grand_average : ndarray, shape (D1, ..., DK)
+    classes : tuple of two labels
+    ch_names : list of str, or None
+    sfreq : float or None
+        The rate of the last axis, which starts at `tmin` seconds.
+    tmin : float
+    freqs : ndarray or None
+        In Hz, for tensors of shape (channels, frequencies, times).
+    unit : str or None
+    info : mne.Info or None
+        That of the Epochs, for the channels in use.
+    """
+
+    blocks: np.ndarray
+    grand_average: np.ndarray
+    classes: tuple[Any, Any]
+    ch_names: list[str] | None = None
+    sfreq: float | None = None
+    tmin: float = 0.0
+    freqs: np.ndarray | None = None
+    unit: str | None = None
+    info: Any = None
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """The last axis in seconds, if its rate is known."""
+        if self.sfreq is None:
+            return None
+        return self.tmin + np.arange(self.grand_average.shape[-1]) / self.sfreq
+
+    def to_mne(self) -> dict[str, Any]:
+        """Return an `Evoked`, or an `AverageTFR`, for "grand average", "block 1" and so on.
+
+        MNE counts in volts, so contrasts whose `unit` is "µV" or "mV" are converted.
+        """
+        with needs_extra("mne"):
+            import mne
+        if self.sfreq is None or self.grand_average.ndim != (2 if self.freqs is None else 3):
+            raise ValueError(
+                "MNE needs (channels, times) with sfreq, or (channels, frequencies, times) with "
+                f"freqs too; got shape {self.grand_average.shape}, sfreq={self.sfreq} and "
+                f"freqs={self.freqs}. Give them to class_contrasts."
+            )
+        info, scale = channel_info(self), _VOLTS.get(self.unit or "", 1.0)
+
+        def convert(name: str, values: np.ndarray) -> Any:
+            if self.freqs is None:
+                return mne.EvokedArray(scale * values, info, self.tmin, name, verbose="error")
+            return mne.time_frequency.AverageTFRArray(
+                info.copy(), scale * values, self.times, self.freqs, nave=1, comment=name
+            )
+
+        return {name: convert(name, values) for name, values in by_name(self).items()}
+
+
+def class_contrasts(
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    classes: Sequence[Any] | None = None,
+    sfreq: float | None = None,
+    tmin: float | None = None,
+    ch_names: Sequence[str] | None = None,
+    freqs: Sequence[float] | None = None,
+    unit: str | None = None,
+) -> Contrasts:
+    """Send the difference of two classes' mean cores through each block's patterns.
+
+    A `Standardize` in front of the blocks is undone, so the result is in the data's own units.
+    Other modules are not: after `Morlet`, the contrasts are those of its magnitudes.
+
+    Parameters
+    ----------
+    model : nn.Module, estimator or Pipeline
+        Fitted, with one `BTTDALayer` or `HODALayer` in it.
+    X : array of shape (trials, D1, ..., DK), or Epochs
+        As the model takes them; not necessarily those that it was fitted on.
+    y : array of shape (trials,)
+        Labels. For Epochs, the event codes by default.
+    classes : pair of labels, optional
+        The first minus the second. With two classes, by default the higher label minus the lower.
+    sfreq, tmin, ch_names, unit : optional
+        What the axes and values of `X` mean, such as `unit="µV"`. Epochs bring their own.
+    freqs : sequence of float, optional
+        For an `X` of shape (trials, channels, frequencies, times).
+
+    Returns
+    -------
+    Contrasts
+    """
+    opened = open_model(model)
+    trials, events, layout = read_trials(X, opened.layout)
+    labels = as_labels(events if y is None else y, len(trials))
+    pair = _pair(labels, classes)
+    with full_precision(), evaluating(opened.module):
+        path = trace(opened, trials[:1])
+        reaching, grand_average = _differences(opened, trials, labels, pair)
+        layer = opened.layer
+        cores = layer.cores(reaching.to(path.reaching)[None])
+        blocks = [
+            path.unit * expand(to_host(G[0]), [to_host(A) for A in block.patterns])
+            for G, block in zip(cores, layer.blocks, strict=True)
+        ]
+
+    given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "freqs": freqs, "unit": unit}
+    axes = _describe(X, layout or opened.layout, given, trials.shape[1:])
+    if not path.keeps_axes:
+        axes = {}  # a module of the user's own may have made anything of them
+    elif path.morlet is not None:
+        axes |= {"sfreq": path.morlet.output_sfreq, "freqs": np.array(path.morlet.freqs)}
+    return Contrasts(
+        blocks=torch.stack(blocks).numpy(),
+        grand_average=grand_average.numpy(),
+        classes=pair,
+        **axes,
+    )
+
+
+def by_name(contrasts: Contrasts) -> dict[str, np.ndarray]:
+    """Return the grand average and then the blocks, counted from 1 as in the paper."""
+    blocks = {f"block {number}": block for number, block in enumerate(contrasts.blocks, 1)}
+    return {"grand average": contrasts.grand_average, **blocks}
+
+
+def channel_info(contrasts: Contrasts) -> Any:
+    """Return an `mne.Info`, with standard positions if it has none and all names are standard."""
+    import mne
+
+    rate = contrasts.sfreq or 1.0
+    if contrasts.info is None:
+        info = mne.create_info(contrasts.ch_names or len(contrasts.grand_average), rate, "eeg")
+    else:
+        info = contrasts.info.copy()
+        with info._unlock():  # MNE has no public way to say that magnitudes were resampled
+            info["sfreq"] = rate
+    if set(info.get_channel_types()) == {"eeg"} and not has_positions(info):
+        is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # in newer MNE
+        montage = mne.channels.make_standard_montage(
+            "colin27_1005" if is_renamed else "standard_1005"
+        )
+        names = {name.lower() for name in info["ch_names"]}
+        if len(names) == info["nchan"] and names <= {name.lower() for name in montage.ch_names}:
+            info.set_montage(montage, match_case=False, verbose="error")
+    return info
+
+
+def has_positions(info: Any) -> bool:
+    """Whether every channel has a place of its own."""
+    places = np.array([channel["loc"][:3] for channel in info["chs"]])
+    is_known = np.isfinite(places).all() and places.any(1).all()
+    return bool(is_known) and len(np.unique(places, axis=0)) == len(places)
+
+
+def _pair(labels: np.ndarray, classes: Sequence[Any] | None) -> tuple[Any, Any]:
+    present = np.unique(labels).tolist()
+    pair = present[::-1] if classes is None else list(classes) if np.iterable(classes) else []
+    holds = len(pair) == 2 and pair[0] != pair[1] and all(label in present for label in pair)
+    require(holds, "classes", f"two of the trials' labels, {present}", classes)
+    return present[present.index(pair[0])], present[present.index(pair[1])]
+
+
+def _differences(
+    model: Model, X: Tensor, labels: np.ndarray, pair: tuple[Any, Any]
+) -> tuple[Tensor, Tensor]:
+    """Return the difference of two classes' means at the layer, and before standardisation."""
+    first, second = (labels == label for label in pair)
+    weights = torch.from_numpy(first / first.sum() - second / second.sum())
+    size = chunk_size(X.new_empty(model.layer._require_fit()))
+    total = torch.zeros((), dtype=torch.float64)
+    for chunk, shares in zip(split(X, size), split(weights, size), strict=True):
+        path = trace(model, chunk)
+        both = torch.stack([to_host(path.reaching), to_host(path.unscaled)], 1)
+        total = total + torch.tensordot(shares, both, 1)
+    return total[0], total[1]
+
+
+def _describe(X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]) -> dict[str, Any]:
+    """Return the fields that say what the axes mean: those given, or else those of the epochs."""
+    axes = {name: layout[name] for name in ("sfreq", "tmin", "ch_names")} if layout else {}
+    epochs = X[0] if isinstance(X, list | tuple) else X
+    if layout and hasattr(epochs, "info") and given["ch_names"] is None:
+        import mne
+
+        picks = [epochs.ch_names.index(name) for name in layout["ch_names"]]
+        axes["info"] = mne.pick_info(epochs.info, picks, verbose="error")
+        units = {_UNITS.get(kind) for kind in axes["info"].get_channel_types()}
+        axes["unit"] = units.pop() if len(units) == 1 else None
+    axes |= {name: value for name, value in given.items() if value is not None}
+
+    if "sfreq" in axes:
+        require(0 < axes["sfreq"] < math.inf, "sfreq", "above 0", axes["sfreq"])
+    if "ch_names" in axes:
+        names = axes["ch_names"] = [str(name) for name in axes["ch_names"]]
+        require(len(names) == shape[0], "ch_names", f"{shape[0]} names", names)
+    if "freqs" in axes:
+        freqs = axes["freqs"] = np.array(axes["freqs"], float)
+        rule = f"one for each frequency of trials (channels, frequencies, times) = {tuple(shape)}"
+        require(len(shape) == 3 and freqs.shape == (shape[1],), "freqs", rule, freqs)
+    return axes

@@ -1,0 +1,68 @@
+"""From members' held-out scores to calibrated logits. `y` holds class numbers."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import one_hot
+
+from torch_bttda.frontends.signals import steps
+
+# How strongly the members' weights are held to their prior shares.
+STIFFNESS = 20.0
+
+
+def deal_folds(key: Tensor, y: Tensor, n_folds: int) -> Tensor:
+    """Return each trial's fold, dealt within its class by the rank of `key` and not by position.
+
+    The only trial of a class gets -1: it is never held out.
+    """
+    folds = torch.full_like(y, -1)
+    for label in y.unique():
+        if (members := y == label).sum() > 1:
+            folds[members] = key[members].argsort().argsort() % n_folds
+    return folds
+
+
+def weigh_members(scores: Tensor, y: Tensor, shares: Tensor, priors: Tensor) -> Tensor:
+    """Return weights that sum to 1, for held-out scores of shape (trials, classes, members).
+
+    They come from a logistic regression that is shrunk towards `shares`; none is negative.
+    """
+    n_trials, n_classes, n_members = scores.shape
+    slope, bias = calibrate(scores @ shares, y, priors)
+    intercepts = scores.new_ones(n_classes).diag().expand(n_trials, -1, -1)
+    design, targets = torch.cat([scores, intercepts], 2), one_hot(y, n_classes)[..., None]
+    start = weights = torch.cat([slope * shares, bias])
+    penalty = scores.new_tensor([STIFFNESS / max(float(slope), 1)] * n_members + [0.1] * n_classes)
+    for _ in range(5):  # Newton's steps
+        p = (design @ weights).softmax(1)[..., None]
+        centred = design - (p * design).sum(1, keepdim=True)
+        hessian = (p * centred).flatten(0, 1).T @ centred.flatten(0, 1) + penalty.diag()
+        gradient = (targets * centred).sum((0, 1)) - penalty * (weights - start)
+        weights = weights + torch.linalg.solve(hessian, gradient)
+    weights = weights[:n_members].clamp(min=0) + 1e-3 * shares
+    return weights / weights.sum()
+
+
+def calibrate(scores: Tensor, y: Tensor, priors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the slope and the biases that turn held-out (trials, classes) scores into logits.
+
+    The slope is the posterior mean under a log-normal prior around 1: it is never negative, and
+    finite even if no trial was missed. The biases make the mean probabilities equal the priors.
+    """
+    log_slopes = steps(71) / 10 - 3
+    logits = log_slopes.exp()[:, None, None] * scores.T
+    likelihoods = (logits + _biases(logits, priors)).log_softmax(1) * one_hot(y, len(priors)).T
+    slope = ((likelihoods.sum((1, 2)) - log_slopes**2 / 2).softmax(0) @ log_slopes).exp()
+    return slope, _biases(slope * scores.T[None], priors).flatten()
+
+
+def _biases(logits: Tensor, priors: Tensor) -> Tensor:
+    """Balance sets of logits, (sets, classes, trials), by iterative scaling."""
+    wanted = priors.log()[:, None]
+    biases = wanted.expand(len(logits), -1, 1)
+    for _ in range(30):
+        found = (logits + biases).log_softmax(1).logsumexp(2, True) - math.log(logits.shape[2])
+        biases = biases + wanted - found
+    return biases

@@ -1,0 +1,85 @@
+"""One block of a decomposition, as a module."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor, nn
+
+from torch_bttda.core.bttda import BlockFit
+from torch_bttda.nn.base import Shapes, State
+
+
+class Block(nn.Module):
+    """The factors of one block, and the record of their fit.
+
+    Attributes
+    ----------
+    weights : ParameterList of shape (D_k, R_k)
+        The filters that give the block's core. Orthonormal until training moves them.
+    patterns : ParameterList of shape (D_k, R_k)
+        The activation patterns that send the core back to the data's space.
+    """
+
+    sweeps: Tensor
+    is_converged: Tensor
+    error: Tensor
+
+    def __init__(self, state: State, number: int, order: int, trainable: bool) -> None:
+        super().__init__()
+
+        def factors(name: str) -> nn.ParameterList:
+            tensors = (state[f"blocks.{number}.{name}.{mode}"] for mode in range(order))
+            return nn.ParameterList(nn.Parameter(tensor, trainable) for tensor in tensors)
+
+        self.weights = factors("weights")
+        self.patterns = factors("patterns")
+        for name in _RECORD:
+            self.register_buffer(name, state[f"blocks.{number}.{name}"])
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of one trial's core."""
+        return tuple(U.shape[1] for U in self.weights)
+
+    @property
+    def n_sweeps(self) -> int:
+        """How many sweeps over the modes the weights took."""
+        return int(self.sweeps)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the weights and the patterns both met `tol` within `max_iter` sweeps."""
+        return bool(self.is_converged)
+
+    @property
+    def nmse(self) -> float:
+        """The share of the training data's energy that is left after this block."""
+        return float(self.error)
+
+
+_RECORD = ("sweeps", "is_converged", "error")
+
+
+def blocks_state(blocks: Sequence[BlockFit]) -> State:
+    """Return the tensors of a layer with these blocks."""
+    state = {"block_ranks": torch.tensor([[U.shape[1] for U in b.weights] for b in blocks])}
+    for number, block in enumerate(blocks):
+        prefix = f"blocks.{number}"
+        for mode, (U, A) in enumerate(zip(block.weights, block.patterns, strict=True)):
+            state[f"{prefix}.weights.{mode}"] = U
+            state[f"{prefix}.patterns.{mode}"] = A
+        state[f"{prefix}.sweeps"] = torch.tensor(block.n_sweeps)
+        state[f"{prefix}.is_converged"] = torch.tensor(int(block.converged))
+        state[f"{prefix}.error"] = torch.tensor(block.nmse, dtype=torch.float64)
+    return state
+
+
+def blocks_shapes(trial_shape: tuple[int, ...], ranks: list[list[int]]) -> Shapes:
+    """Return the shapes that `blocks_state` gives to blocks of these ranks."""
+    shapes: Shapes = {"block_ranks": (len(ranks), len(trial_shape))}
+    for number, block in enumerate(ranks):
+        for mode, shape in enumerate(zip(trial_shape, block, strict=True)):
+            shapes[f"blocks.{number}.weights.{mode}"] = shape
+            shapes[f"blocks.{number}.patterns.{mode}"] = shape
+        shapes.update({f"blocks.{number}.{name}": () for name in _RECORD})
+    return shapes

@@ -1,0 +1,180 @@
+"""Fitting every unfitted layer of a model, each on what reaches it."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any, TypeVar
+
+from torch import Tensor, nn
+
+from torch_bttda.core.precision import full_precision
+from torch_bttda.inputs.arrays import check_modes, peek_shape
+from torch_bttda.inputs.devices import Device
+from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.nn.base import FittedLayer, restored_on_failure, warn_once
+from torch_bttda.nn.standardize import Standardize
+
+Model = TypeVar("Model", bound=nn.Module)
+Step = Callable[[Tensor], Any]
+
+
+def fit_layers(
+    model: Model,
+    X: Any,
+    y: Any = None,
+    device: Device = None,
+    *,
+    distributed: bool | None = None,
+) -> Model:
+    """Fit each unfitted layer of a model on what reaches it, with the model in eval mode.
+
+    Fitted layers and all other modules stay as they are. If the fit fails or is interrupted,
+    so does every layer.
+
+    Parameters
+    ----------
+    model : nn.Module
+        Called as `model(X)`, and only as far as its last unfitted layer.
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        A loader yields `(X, y, ...)` batches and is read several times.
+    y : array of shape (trials,), optional
+        Labels. Left out for a loader; for Epochs, the event codes by default.
+    device : str or torch.device, optional
+        Where to compute. By default, where the model's parameters are, or else the data.
+    distributed : bool, optional
+        Whether the data are this rank's shard under `torch.distributed`. By default a loader
+        is, and an array is not.
+
+    Returns
+    -------
+    model : nn.Module
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
+    if layers := unfitted_layers(model):
+        if device is None:
+            device = next((parameter.device for parameter in model.parameters()), None)
+        if limits_modes(model):
+            check_modes(peek_shape(X)[1:])
+        with full_precision():
+            trials = as_trials(X, y, device, distributed)
+        with restored_on_failure(layers):
+            fit_model(model, trials)
+            warn_once(layers)
+    return model
+
+
+def fit_model(model: nn.Module, trials: Trials) -> None:
+    """Fit a model's unfitted layers on checked trials, with no warning."""
+    with full_precision(), evaluating(model):
+        _fit(model, trials)
+
+
+def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
+    """Return the layers of a model that still need a fit."""
+    return [m for m in model.modules() if isinstance(m, FittedLayer) and not m.is_fitted]
+
+
+@contextmanager
+def evaluating(model: nn.Module) -> Iterator[None]:
+    """Put a model in eval mode, and afterwards give each module its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, training in modes:
+            if isinstance(module, FittedLayer):
+                module.train(training)  # for the blocks that a fit has just made
+            module.training = training
+
+
+def limits_modes(model: nn.Module) -> bool:
+    """Whether the input's shape is known to reach a layer that limits the sizes of modes."""
+    if type(model) is nn.Sequential:
+        return limits_modes(next((m for m in model if type(m) is not Standardize), nn.Module()))
+    return isinstance(model, FittedLayer) and model._limits_modes and not model.is_fitted
+
+
+def _fit(model: nn.Module, trials: Trials) -> None:
+    if model._forward_pre_hooks:  # they may change the input, and only a call runs them
+        _fit_by_tracing(model, trials)
+    elif isinstance(model, FittedLayer):
+        model._fit_trials(trials)
+    elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
+        _fit_in_turn(model, trials)
+    else:
+        _fit_by_tracing(model, trials)
+
+
+def _fit_in_turn(model: nn.Sequential, trials: Trials) -> None:
+    """Walk along a sequence, so that each module's output is computed once, not once per layer."""
+    inputs = trials
+    for module in model:
+        if unfitted_layers(module):
+            _fit(module, trials)
+        if not unfitted_layers(model):
+            return
+        step = _typed(module)
+        if not isinstance(step(trials.example), Tensor):
+            _fit_by_tracing(model, inputs)
+            return
+        trials = trials.map(_checked(step, f"The output of {type(module).__name__}"))
+
+
+def _fit_by_tracing(model: nn.Module, trials: Trials) -> None:
+    """Run the model until it calls an unfitted layer, fit that on its input, and start again."""
+    run = _typed(model)
+    while layers := unfitted_layers(model):
+        layer, _ = first_call(run, trials.example, layers)
+
+        def reaching(X: Tensor, layer: FittedLayer = layer) -> Tensor:
+            return first_call(run, X, [layer])[1]
+
+        layer._fit_trials(trials.map(_checked(reaching, f"The input of {type(layer).__name__}")))
+
+
+class _Reached(BaseException):
+    """Stops a forward pass. It is no `Exception`, so that the model's handlers let it through."""
+
+
+def first_call(run: Step, X: Tensor, layers: Sequence[FittedLayer]) -> tuple[FittedLayer, Tensor]:
+    """Return the first of some layers that `run(X)` calls, and what it is called with."""
+
+    def stop(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        raise _Reached(layer, *args, *kwargs.values())
+
+    with ExitStack() as hooks:
+        for layer in layers:
+            hooks.enter_context(layer.register_forward_pre_hook(stop, with_kwargs=True))
+        try:
+            run(X)
+        except _Reached as reached:
+            return reached.args[0], reached.args[1]
+    raise ValueError(
+        f"Every unfitted layer must be called by the model's forward, but {layers[0]} is not. "
+        "Fit it yourself with layer.fit(X, y)."
+    )
+
+
+def _typed(module: nn.Module) -> Step:
+    """Feed a module the type of its parameters. Our own layers take any."""
+    ours = {id(p) for m in module.modules() if isinstance(m, FittedLayer) for p in m.parameters()}
+    others = (p for p in module.parameters() if id(p) not in ours and p.is_floating_point())
+    dtype = next((parameter.dtype for parameter in others), None)
+    # A copy also keeps modules that work in place away from the caller's array.
+    is_ours = isinstance(module, FittedLayer)
+    return module if is_ours else lambda X: module(X.to(dtype or X.dtype, copy=True))
+
+
+def _checked(step: Step, name: str) -> Callable[[Tensor], Tensor]:
+    def checked(X: Tensor) -> Tensor:
+        output: Tensor = step(X)
+        if len(output) != len(X):
+            raise ValueError(
+                f"{name} must have one row per trial, but {len(X)} trials gave {len(output)}."
+            )
+        return (
+            output if output.dtype.itemsize >= 4 and output.is_floating_point() else output.float()
+        )
+
+    return checked

@@ -1,0 +1,98 @@
+"""The linear discriminant head."""
+
+import io
+import math
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torch_bttda.core.lda import Discriminant, fit_head
+from torch_bttda.inputs.trials import Trials
+from torch_bttda.nn.base import FittedLayer, Shapes, State
+from torch_bttda.nn.standardize import entry_moments, reciprocal
+
+
+class LDAHead(FittedLayer):
+    """Linear discriminant analysis on flattened trials, with Ledoit-Wolf shrinkage.
+
+    Parameters
+    ----------
+    whiten : bool
+        Whiten by PCA first, and keep the components with F > 1, as the paper does.
+    trainable : bool
+        Let training change `weight` and `bias`.
+
+    Attributes
+    ----------
+    weight : Parameter, shape (classes, features)
+        Applies to z-scored features, so that one learning rate suits them all.
+    bias : Parameter, shape (classes,)
+    """
+
+    _parameter_names = ("weight", "bias")
+
+    weight: nn.Parameter
+    bias: nn.Parameter
+    mean: Tensor
+    gain: Tensor
+    labels: Tensor
+
+    def __init__(self, *, whiten: bool = True, trainable: bool = False) -> None:
+        super().__init__(trainable)
+        self.whiten = whiten
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The sorted labels, in the order of the logits."""
+        self._require_fit()
+        return _decode(self._facts["labels"])
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Return logits, (trials, classes), for trials of the fitted shape."""
+        X = self._check(X).flatten(1)
+        scores = (X - self.mean.to(X.dtype)) * self.gain.to(X.dtype)
+        return nn.functional.linear(scores, self.weight.to(X.dtype), self.bias.to(X.dtype))
+
+    def extra_repr(self) -> str:
+        if not self.is_fitted:
+            return f"whiten={self.whiten}, unfitted"
+        return f"whiten={self.whiten}, n_features={len(self.mean)}, n_classes={len(self.bias)}"
+
+    def _fit(self, trials: Trials) -> State:
+        head = fit_head(trials, whiten=self.whiten)
+        mean, deviation = entry_moments(trials)
+        return head_state(head, mean.flatten(), deviation.flatten(), trials.classes)
+
+    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
+        n_features, n_classes = math.prod(trial_shape), len(_decode(state["labels"].tolist()))
+        return {
+            "weight": (n_classes, n_features),
+            "bias": (n_classes,),
+            "mean": (n_features,),
+            "gain": (n_features,),
+            "labels": (len(state["labels"]),),
+        }
+
+
+def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:
+    """Return the tensors of an `LDAHead` that computes a discriminant."""
+    return {
+        "weight": head.weight.T * deviation,
+        "bias": head.bias,
+        "mean": mean,
+        "gain": reciprocal(deviation),
+        "labels": _encode(classes),
+    }
+
+
+def _encode(classes: np.ndarray) -> Tensor:
+    """Return labels as the bytes of a .npy file: a state dict holds tensors only."""
+    file = io.BytesIO()
+    np.save(file, classes, allow_pickle=False)
+    return torch.tensor(list(file.getvalue()), dtype=torch.uint8)
+
+
+def _decode(labels: list[int]) -> np.ndarray:
+    classes: np.ndarray = np.load(io.BytesIO(bytes(labels)), allow_pickle=False)
+    return classes
