@@ -4,9 +4,9 @@ import pickletools
 import shutil
 from pathlib import Path
 
+import make_models
 import numpy as np
 import pytest
-from saved import make_models
 from sklearn.base import BaseEstimator
 
 import torch_bttda

@@ -453,7 +453,7 @@ def test_the_benchmark_runs_on_simulated_subjects(tmp_path, monkeypatch, capsys)
     for subject in range(2):
         erp = simulate.erp(400, 3, 24, amplitude=40.0, seed=subject)
         np.savez(folder / f"s{subject}.npz", X=erp.X, y=erp.y)
-    path = Path(__file__).parents[1] / "benchmarks" / "deep.py"
+    path = Path(__file__).parents[2] / "benchmarks" / "deep.py"
     main = runpy.run_path(str(path))["main"]
     main.__globals__.update(BARS={100: (100.0, 0.0)}, MAX_EPOCHS=1, N_STRETCHES=1)
     monkeypatch.setattr(

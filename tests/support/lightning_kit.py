@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import BTTDALayer, LDAHead, Standardize, simulate
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 
 
 def trials(n_trials=150, seed=0):
@@ -64,7 +64,7 @@ def assert_same_function(a, b, X, tolerance=2e-3):
 
 def python(*words, cwd):
     """Run Python in a new process, and return what it printed."""
-    paths = os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")])
+    paths = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
     env = {k: v for k, v in os.environ.items() if not k.startswith(("PL_", "MASTER_"))}
     env |= {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "PYTHONUTF8": "1"}
     done = subprocess.run(

@@ -21,7 +21,7 @@ from torch_bttda.study.report import write_report
 from torch_bttda.study.store import Score
 from torch_bttda.study.subjects import list_subjects
 
-CONFIGS = Path(__file__).parents[1] / "configs"
+CONFIGS = Path(__file__).parents[2] / "configs"
 SMALL = ["--n_folds=2", "--search.n_folds=2", "--search.thetas=[0,0.3]", "--search.max_blocks=2"]
 FOLDER = ["--config", str(CONFIGS / "study_folder.yaml"), "--output=out", *SMALL]
 QUICK = [*FOLDER, "--decoders=[HODA+LDA,ERPCov+MDM]"]
