@@ -6,7 +6,8 @@
 
 The folder holds <erp or mi>/<dataset>/<subject>.npz, with X, y, sfreq and, where they are known,
 block, run and session. ERPs are scored by ROC-AUC and imagery by accuracy, in percent. Log loss
-and the expected calibration error (ECE) are those of the held-out trials. Needs pyriemann.
+and the expected calibration error (ECE) are those of the held-out trials.
+Needs the moabb extra.
 """
 
 import argparse
@@ -16,21 +17,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pyriemann.estimation import Covariances, XdawnCovariances
-from pyriemann.spatialfilters import CSP
-from pyriemann.tangentspace import TangentSpace
 from scipy import signal
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import LogisticRegression
+from sklearn.base import clone
 from sklearn.metrics import accuracy_score, log_loss, roc_auc_score
 from sklearn.model_selection import GroupKFold, StratifiedKFold
 from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer
-from sklearn.svm import SVC
 from torch import nn
 
 from torch_bttda import ERPDecoder, LDAHead, MotorImageryDecoder
+from torch_bttda.study.peers import peer_steps
 
+PEERS = {"erp": ["XdawnCov+TS+LR", "XdawnCov+TS+SVM"], "mi": ["CSP+LDA", "TS+LR", "ACM+TS+SVM"]}
 # These played no part in the design.
 LEFT_ASIDE = {
     "bnci2015_003/s07",
@@ -45,31 +43,16 @@ def band_pass(X, band, sfreq):
     return signal.sosfiltfilt(signal.butter(4, band, "bandpass", fs=sfreq, output="sos"), X)
 
 
-def with_delays(X):
-    """Stack copies of the channels, two samples apart: four, or two from 20 channels up."""
-    starts = range(0, 8 if X.shape[1] < 20 else 4, 2)
-    return np.hstack([X[..., start : start + X.shape[2] - starts[-1]] for start in starts])
-
-
-def peers(paradigm, sfreq):
-    """Return the usual Riemannian pipelines, at fixed settings."""
-    if paradigm == "erp":
-        xdawn = XdawnCovariances(4, estimator="oas", xdawn_estimator="oas")
-        return {
-            "XdawnCov+TS+LR": make_pipeline(xdawn, TangentSpace(), LogisticRegression()),
-            "XdawnCov+TS+SVM": make_pipeline(xdawn, TangentSpace(), SVC()),
-        }
-
-    def tangent(step=None):
-        return make_pipeline(FunctionTransformer(step), Covariances("oas"), TangentSpace())
-
-    bank = [tangent(partial(band_pass, band=b, sfreq=sfreq)) for b in [(8, 13), (13, 20), (20, 32)]]
-    return {
-        "CSP+LDA": make_pipeline(Covariances("oas"), CSP(6), LinearDiscriminantAnalysis()),
-        "TS+LR": make_pipeline(tangent(), LogisticRegression()),
-        "ACM+TS+SVM": make_pipeline(tangent(with_delays), SVC(kernel="linear")),
-        "FilterBank+TS+LR": make_pipeline(make_union(*bank), LogisticRegression()),
-    }
+def peers(paradigm, sfreq, n_channels):
+    """Return the study's Riemannian pipelines, and for imagery a filter bank of one of them."""
+    steps = peer_steps("erp" if paradigm == "erp" else "imagery", n_channels)
+    models = {name: clone(make_pipeline(*steps[name])) for name in PEERS[paradigm]}
+    if paradigm == "mi":
+        *tangent, regression = steps["TS+LR"]
+        filters = [partial(band_pass, band=b, sfreq=sfreq) for b in [(8, 13), (13, 20), (20, 32)]]
+        bank = [clone(make_pipeline(FunctionTransformer(f), *tangent)) for f in filters]
+        models["FilterBank+TS+LR"] = make_pipeline(make_union(*bank), regression)
+    return models
 
 
 class Silent(nn.Module):
@@ -84,12 +67,12 @@ class Silent(nn.Module):
 
 
 def ablations(paradigm, n_classes):
-    """Return the parts to replace, by their paths among the decoder's members."""
+    """Return the parts to replace, by their paths in the decoder's network."""
     silent, nothing, lda = Silent(n_classes), nn.Identity(), LDAHead(whiten=False)
     if paradigm == "erp":
         return {
             "LDA for BTTDA": {"waveform.1": nothing, "power.1": nothing},
-            "no BTTDA member": {"waveform": silent, "power": silent},
+            "no BTTDA member": {"waveform": silent, "power": Silent(n_classes)},
             "no waveform member": {"waveform": silent},
             "no power member": {"power": silent},
             "no stationary LDA": {"stationary": silent},
@@ -105,11 +88,10 @@ def ablations(paradigm, n_classes):
 
 def ours(paradigm, sfreq, replacements):
     class Decoder(ERPDecoder if paradigm == "erp" else MotorImageryDecoder):
-        def _build(self):
-            network = super()._build()
-            members = (network[-1] if paradigm == "erp" else network).members
+        def build_module(self):
+            network = super().build_module()
             for path, part in replacements.items():
-                members.set_submodule(path, part)
+                network.set_submodule(path, part)
             return network
 
     return Decoder(sfreq)
@@ -162,7 +144,7 @@ def results(options):
             splits = [(first(options.train, train, y), test) for train, test in splits]
         changes = ablations(options.paradigm, y.max() + 1) if options.ablation else {}
         models = {k: ours(options.paradigm, sfreq, v) for k, v in {"ours": {}, **changes}.items()}
-        models |= {} if options.ablation else peers(options.paradigm, sfreq)
+        models |= {} if options.ablation else peers(options.paradigm, sfreq, X.shape[1])
         name = f"{path.parent.name}/{path.stem}"
         for decoder, model in models.items():
             if splits and decoder in (options.only or models):

@@ -16,8 +16,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import StratifiedKFold
 
-from torch_bttda import BTTDAClassifierCV
-from torch_bttda.inputs.files import read_recording
+from torch_bttda import BTTDAClassifierCV, read_recording
 
 TOLERANCES = (1e-3, 0.02, 0.05, 0.1, 0.2)
 

@@ -9,8 +9,7 @@ from pathlib import Path
 import numpy as np
 from sklearn.model_selection import GridSearchCV, StratifiedGroupKFold
 
-from torch_bttda import BTTDAClassifier, simulate
-from torch_bttda.inputs.files import read_recording
+from torch_bttda import BTTDAClassifier, read_recording, simulate
 from torch_bttda.interpret import class_contrasts
 from torch_bttda.plot import plot_contrasts
 

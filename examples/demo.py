@@ -14,8 +14,15 @@ from sklearn.model_selection import train_test_split
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_bttda import BTTDAClassifierCV, BTTDALayer, Standardize, fit_layers, simulate
-from torch_bttda.inputs.files import RecordingFile, read_recording
+from torch_bttda import (
+    BTTDAClassifierCV,
+    BTTDALayer,
+    RecordingFile,
+    Standardize,
+    fit_layers,
+    read_recording,
+    simulate,
+)
 from torch_bttda.interpret import class_contrasts
 from torch_bttda.outputs import written_whole
 from torch_bttda.plot import plot_contrasts

@@ -13,7 +13,7 @@ from sklearn.base import BaseEstimator, clone
 import torch_bttda
 
 PINNED = Path(__file__).with_name("signatures.txt")
-MODULES = ["", ".simulate", ".interpret", ".plot", ".braindecode", ".lightning"]
+MODULES = ["", ".functional", ".simulate", ".interpret", ".plot", ".braindecode", ".lightning"]
 CLASSES = [k for k in map(vars(torch_bttda).get, torch_bttda.__all__) if inspect.isclass(k)]
 
 

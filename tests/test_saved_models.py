@@ -10,7 +10,7 @@ import pytest
 from sklearn.base import BaseEstimator
 
 import torch_bttda
-from torch_bttda.nn.base import FORMAT_VERSION
+from torch_bttda.nn.state import FORMAT_VERSION
 
 FOLDER = Path(make_models.__file__).parent
 MODELS = sorted(path for path in FOLDER.glob("v*/*") if path.suffix in (".pt", ".pkl"))

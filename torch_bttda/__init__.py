@@ -6,8 +6,16 @@ from torch_bttda.estimators.morlet import MorletTransformer
 from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
+from torch_bttda.frontends.evoked import Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.morlet import Morlet
+from torch_bttda.frontends.sources import EvokedSources
+from torch_bttda.frontends.whitening import TrialWhitening
+from torch_bttda.inputs.files import RecordingFile, read_recording
+from torch_bttda.models.erp import ERPNet
+from torch_bttda.models.imagery import ImageryNet
+from torch_bttda.models.stationary import StationaryLDA
 from torch_bttda.nn.affine import to_affine
+from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.fit import fit_layers
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
@@ -23,14 +31,25 @@ __all__ = [
     "BTTDAClassifierCV",
     "BTTDALayer",
     "ERPDecoder",
+    "ERPNet",
+    "EvokedSources",
+    "FittedLayer",
     "HODALayer",
+    "ImageryNet",
     "LDAHead",
     "LogCovariances",
     "Morlet",
     "MorletTransformer",
     "MotorImageryDecoder",
+    "RecordingFile",
+    "Resampling",
     "SourcePower",
     "Standardize",
+    "StationaryLDA",
+    "TrialWhitening",
+    "Waveforms",
+    "WaveletPower",
     "fit_layers",
+    "read_recording",
     "to_affine",
 ]

@@ -41,10 +41,6 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
         Of shape (channels, times) or (channels, frequencies, times), from `class_contrasts`.
     max_blocks : int, optional
         Draw only the first few.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     if not isinstance(contrasts, Contrasts):
         raise TypeError(
@@ -94,10 +90,6 @@ def plot_block_curves(curves: BlockCurves, *, axes: Sequence[Axes] | None = None
         From `block_curves`.
     axes : two Axes, optional
         For the score and for the NMSE. By default, those of a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
     """
     if not isinstance(curves, BlockCurves):
         raise TypeError(f"curves must come from block_curves, got {type(curves).__name__}.")

@@ -29,3 +29,9 @@ def is_integer(value: Any) -> bool:
 def is_positive(value: Any) -> bool:
     """Whether a value is a finite number above zero."""
     return isinstance(value, Real) and not isinstance(value, bool) and 0 < float(value) < math.inf
+
+
+def check_rate(sfreq: Any) -> float:
+    """Return a sampling rate in Hz."""
+    require(is_positive(sfreq), "sfreq", "a positive number of Hz", sfreq)
+    return float(sfreq)

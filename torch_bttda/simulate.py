@@ -73,10 +73,6 @@ def erp(
     amplitude : float
         The positive wave's peak in microvolts; the noise has about 10.
     seed : int
-
-    Returns
-    -------
-    Simulation
     """
     _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
     require(is_share(target_share), "target_share", "in [0, 1]", target_share)
@@ -115,10 +111,6 @@ def motor_imagery(
     depth : float
         The share of its amplitude that a rhythm loses.
     seed : int
-
-    Returns
-    -------
-    Simulation
     """
     _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
     require(n_classes in (2, 3), "n_classes", "2 or 3", n_classes)

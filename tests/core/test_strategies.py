@@ -7,9 +7,11 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 from sklearn.covariance import oas as sklearn_oas
 
 from torch_bttda import BTTDALayer, simulate
-from torch_bttda.core import hoda_forward, regularization, residual, scatter
-from torch_bttda.core.bttda import fit_blocks, fit_paths
+from torch_bttda.core import regularization, residual, scatter
+from torch_bttda.core.bttda import fit_blocks
+from torch_bttda.core.grid import fit_paths
 from torch_bttda.core.settings import Settings
+from torch_bttda.core.shortcuts import moments, normal_equations
 from torch_bttda.core.tensor import gram
 from torch_bttda.inputs import devices, trials
 
@@ -39,18 +41,18 @@ def assert_same_model(layer, other):
 )
 def test_second_moments_and_passes_agree(monkeypatch, shape, options):
     X, y = make(shape)
-    cached = fit_with(monkeypatch, scatter.CachedNoise, X, y, **options)
+    cached = fit_with(monkeypatch, moments.CachedNoise, X, y, **options)
     assert_same_model(cached, fit_with(monkeypatch, scatter.Noise, X, y, **options))
 
 
 def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
     X, y = make((3, 4, 5))
     expected = BTTDALayer(3, theta=0.6).fit(X, y)
-    monkeypatch.setattr(hoda_forward, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(normal_equations, "MAX_MOMENTS", 0)
     assert_same_model(expected, BTTDALayer(3, theta=0.6).fit(X, y))
 
 
-@pytest.mark.parametrize("strategy", [scatter.Noise, scatter.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
 def test_chunk_size_changes_nothing(monkeypatch, strategy):
     X, y = make((5, 9))
     whole = fit_with(monkeypatch, strategy, X, y, theta=0.5)
@@ -59,10 +61,10 @@ def test_chunk_size_changes_nothing(monkeypatch, strategy):
 
 
 @pytest.mark.parametrize(
-    ("shape", "strategy"), [((8, 20), scatter.CachedNoise), ((64, 48), scatter.Noise)]
+    ("shape", "strategy"), [((8, 20), moments.CachedNoise), ((64, 48), scatter.Noise)]
 )
 def test_strategy_follows_the_sizes(shape, strategy):
-    assert type(scatter.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
+    assert type(moments.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
 
 
 def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
@@ -106,7 +108,7 @@ def test_a_small_fit_gives_the_threads_back(erp):
         torch.set_num_threads(1)
 
 
-@pytest.mark.parametrize("strategy", [scatter.Noise, scatter.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
 def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
     monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
     source = trials.as_trials(*make((5, 9)))

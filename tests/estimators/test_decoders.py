@@ -281,7 +281,7 @@ def test_a_state_loads_over_a_fit_of_other_sizes(kind):
 def test_a_truncated_state_is_refused_whatever_it_lacks(kind):
     state = fitted(kind).module_.state_dict()
     for name in list(state)[::7]:
-        module = fitted(kind)._build()
+        module = fitted(kind).build_module()
         with pytest.raises(RuntimeError, match="(?i)missing"):
             module.load_state_dict({k: v for k, v in state.items() if k != name})
         assert not any(m.is_fitted for m in module.modules() if isinstance(m, FittedLayer))
@@ -290,7 +290,7 @@ def test_a_truncated_state_is_refused_whatever_it_lacks(kind):
 def test_the_network_fits_from_a_shuffled_loader(kind):
     X, y = map(torch.tensor, simulated(kind))
     loader = DataLoader(TensorDataset(X[:N_TRAIN], y[:N_TRAIN]), 64, shuffle=True)
-    found = fit_layers(fitted(kind)._build(), loader)(X)
+    found = fit_layers(fitted(kind).build_module(), loader)(X)
     torch.testing.assert_close(found, fitted(kind).module_(X), atol=1e-4, rtol=0)
 
 

@@ -9,7 +9,7 @@ from lightning_kit import ROOT
 
 from torch_bttda.cli import main
 from torch_bttda.lightning import BTTDAModule
-from torch_bttda.nn.base import FORMAT_VERSION
+from torch_bttda.nn.state import FORMAT_VERSION
 
 SAVED = ROOT / "tests/saved"
 

@@ -5,9 +5,11 @@ import pytest
 import scipy
 import torch
 from sklearn.linear_model import LogisticRegression
+from torch.utils.data import DataLoader, TensorDataset
 
-from torch_bttda.frontends import covariances, evoked, signals, whitening
-from torch_bttda.models import calibration, kernels
+from torch_bttda.frontends import covariances, signals, whitening
+from torch_bttda.inputs.trials import as_trials
+from torch_bttda.models import calibration, folds, kernels, stationary
 
 
 def normal(*shape, seed=0):
@@ -43,7 +45,7 @@ def test_trial_whitening_bounds_a_huge_artefact_in_float32():
 
 def test_stationary_covariance_entry_by_entry():
     noise = normal(7, 2, 5)
-    found = evoked.stationary_covariance(noise).reshape(2, 5, 2, 5)
+    found = stationary.stationary_covariance(noise).reshape(2, 5, 2, 5)
     for a, s, b, t in np.ndindex(found.shape):
         pairs = [(u + s - t, u) for u in range(5) if 0 <= u + s - t < 5]
         total = sum(noise[:, a, i] @ noise[:, b, j] for i, j in pairs)
@@ -116,6 +118,24 @@ def test_a_useless_member_loses_its_share():
 
 def test_folds_are_stratified_and_keep_a_classes_only_trial():
     y = torch.tensor([0] * 8 + [1] * 4 + [2])
-    folds = calibration.deal_folds(normal(13), y, 4)
-    assert folds[:8].bincount().tolist() == [2] * 4
-    assert sorted(folds[8:].tolist()) == [-1, 0, 1, 2, 3]
+    dealt = folds.deal_folds(normal(13), y, normal(13), y)
+    assert dealt[:8].bincount().tolist() == [2] * 4
+    assert sorted(dealt[8:].tolist()) == [-1, 0, 1, 2, 3]
+
+
+@pytest.mark.parametrize("streamed", [False, True])
+def test_each_trial_is_held_out_once_and_never_with_its_copy(streamed):
+    X, y = normal(30, 2).repeat(2, 1), torch.arange(60) % 3
+    loader = DataLoader(TensorDataset(X, y), 7, shuffle=True)
+
+    def fit(others):
+        seen, labels = others.gather()
+        assert labels.bincount().tolist() == others.counts.tolist()
+        return lambda new: torch.cat([new, torch.cdist(new, seen).amin(1, keepdim=True)], 1)
+
+    trials = as_trials(loader) if streamed else as_trials(X, y)
+    scores, labels = folds.held_out_scores(trials, fit, lambda X: X)
+    assert scores[:, 2].min() > 1e-3
+    assert sorted(zip(scores[:, 0].tolist(), labels.tolist(), strict=True)) == sorted(
+        zip(X[:, 0].tolist(), y.tolist(), strict=True)
+    )

@@ -19,7 +19,7 @@ from torch_bttda import (
     simulate,
     to_affine,
 )
-from torch_bttda.core import scatter
+from torch_bttda.core.shortcuts import moments
 from torch_bttda.inputs import devices, trials
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -69,7 +69,7 @@ def test_fit_equals_the_cpus(device, data, source, max_iter):
 def test_fit_by_passes_equals_the_cpus(device, data, monkeypatch):
     X, y = data
     expected = fit_layers(decoder(max_iter=3), X, y)
-    monkeypatch.setattr(scatter, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(moments, "MAX_MOMENTS", 0)
     assert_like_cpu(fit_layers(decoder(max_iter=3), X.to(device), y), expected, X, device)
 
 

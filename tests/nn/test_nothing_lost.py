@@ -18,6 +18,7 @@ from torch_bttda import (
     BTTDAClassifier,
     BTTDAClassifierCV,
     BTTDALayer,
+    ERPNet,
     HODALayer,
     LDAHead,
     Standardize,
@@ -148,19 +149,53 @@ def moved(state, old, new):
     return {new + k.removeprefix(old): v for k, v in state.items() if k.startswith(old)}
 
 
+# The first layer that a damaged state fails in; 3 if every layer's own part is whole.
+FAILING = {
+    **dict.fromkeys(DAMAGE, 2),
+    **dict.fromkeys(["a factor is missing", "a block is missing", "the ranks are missing"], 1),
+    **dict.fromkeys(["a later module is missing", "a key too many", "a later module differs"], 3),
+    "no ranks": 1,
+    "foreign": 0,
+}
+
+
 @pytest.mark.parametrize("target", ["unfitted", "the same shapes", "other shapes"])
 @pytest.mark.parametrize("kind", DAMAGE)
-def test_a_failed_load_leaves_every_layer_as_it_was(erp, kind, target):
-    damage, message = DAMAGE[kind]
-    state = fit_layers(decoder(ranks=2), erp.X[:100], erp.y[:100]).state_dict()
+def test_a_failed_load_leaves_the_failing_layer_as_it_was(erp, kind, target):
+    (damage, message), failing = DAMAGE[kind], FAILING[kind]
+    source = fit_layers(decoder(ranks=2), erp.X[:100], erp.y[:100])
     model = decoder(ranks=2 if target == "the same shapes" else 1)
     if target != "unfitted":
         fit_layers(model, erp.X, erp.y)
-    before = picture(model[:3])
+    before = picture(model[failing:3])
     with pytest.raises(RuntimeError, match=message):
-        model.load_state_dict(damage(state))
-    assert picture(model[:3]) == before
-    pickle.loads(pickle.dumps(model)).load_state_dict(state)
+        model.load_state_dict(damage(source.state_dict()))
+    assert picture(model[failing:3]) == before
+    torch.testing.assert_close(model[:failing].state_dict(), source[:failing].state_dict())
+    pickle.loads(pickle.dumps(model)).load_state_dict(source.state_dict())
+
+
+def test_a_network_inside_a_model_takes_all_of_its_state_or_none(erp):
+    state = fit_layers(nn.Sequential(ERPNet(erp.sfreq)), erp.X[:40], erp.y[:40]).state_dict()
+    model = nn.Sequential(ERPNet(erp.sfreq))
+    before = picture(model)
+    with pytest.raises(RuntimeError, match="'0.power.2.bias' is missing"):
+        model.load_state_dict(without(state, "0.power.2.bias"))
+    assert picture(model) == before
+
+
+def test_loading_needs_no_frame_of_torchs_and_leaves_no_hook(erp, monkeypatch):
+    load = nn.Module.load_state_dict
+    monkeypatch.setattr(nn.Module, "load_state_dict", lambda *a, **k: load(*a, **k))
+    source, model = fit_layers(decoder(), erp.X, erp.y), decoder()
+    with (
+        model[3].register_load_state_dict_pre_hook(lambda *_: 1 / 0),
+        pytest.raises(ArithmeticError),
+    ):
+        model.load_state_dict(source.state_dict())
+    model = pickle.loads(pickle.dumps(model))
+    model.load_state_dict(source.state_dict())
+    torch.testing.assert_close(model.state_dict(), source.state_dict())
 
 
 def test_a_partial_load_works_where_it_is_asked_for(erp):

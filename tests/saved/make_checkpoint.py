@@ -13,7 +13,7 @@ from lightning.pytorch import Trainer, seed_everything
 
 from torch_bttda import simulate
 from torch_bttda.lightning import BTTDAModule, TrialsDataModule
-from torch_bttda.nn.base import FORMAT_VERSION
+from torch_bttda.nn.state import FORMAT_VERSION
 from torch_bttda.outputs import written_whole
 
 

@@ -16,7 +16,7 @@ from torch import nn
 
 import torch_bttda as tb
 from torch_bttda import simulate
-from torch_bttda.nn.base import FORMAT_VERSION
+from torch_bttda.nn.state import FORMAT_VERSION
 
 
 def bttdanet():

@@ -1,7 +1,7 @@
 """BTTDA with a deep backbone, as a braindecode model."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -9,10 +9,12 @@ import torch
 from braindecode import models
 from torch import Tensor, nn
 
-from torch_bttda.braindecode.calibration import Calibration, centred_scores
-from torch_bttda.braindecode.equalize import Equalize
 from torch_bttda.core.settings import Ranks, Settings
+from torch_bttda.frontends.whitening import Equalize
 from torch_bttda.inputs.arrays import check_shape
+from torch_bttda.inputs.trials import Step, Trials
+from torch_bttda.models.calibration import Calibration
+from torch_bttda.nn.fit import fit_model
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
@@ -60,6 +62,13 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
     layer : BTTDALayer
     head : LDAHead
     backbone : nn.Module
+
+    Examples
+    --------
+    >>> from torch_bttda import fit_layers, simulate
+    >>> data = simulate.erp(100, 8, 48)
+    >>> fit_layers(BTTDANet(8, 2, 48), data.X, data.y).eval()(torch.tensor(data.X)).shape
+    torch.Size([100, 2])
     """
 
     # Properties of the mixin, which has no type information.
@@ -101,7 +110,7 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         output = "features" if backbone_input == "trials" else backbone_input
         self.layer = make_layer(output=output, trainable=trainable)
         self.head = LDAHead(trainable=trainable)
-        self.calibration = Calibration(make_layer, trainable)
+        self.calibration = Calibration(partial(_fit_scores, make_layer), trainable)
 
         self._backbone_chans = self._trial_shape[0]
         if backbone_input == "sources":
@@ -137,8 +146,11 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         even = equalize(trials)
         features = self.layer(even)
         if self.backbone_input != "trials":
-            trials, features = features, self.layer._features(self.layer.cores(even))
-        scores = centred_scores(self.head, features)
+            trials, features = (
+                features,
+                torch.cat([G.flatten(1) for G in self.layer.cores(even)], 1),
+            )
+        scores = _scores(self.head, features)
         if scores.shape[1] != self.n_outputs:
             raise ValueError(
                 f"n_outputs is {self.n_outputs}, but the trials that fit this BTTDANet have "
@@ -164,6 +176,18 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
     def __str__(self) -> str:
         # braindecode's table comes from a forward pass, which an unfitted net cannot make.
         return repr(self)
+
+
+def _scores(head: LDAHead, features: Tensor) -> Tensor:
+    """Return a head's logits without its bias, which is as overconfident as its slope."""
+    logits: Tensor = head(features)
+    return logits - head.bias.to(logits.dtype)
+
+
+def _fit_scores(make_layer: Callable[[], BTTDALayer], trials: Trials) -> Step:
+    layer, head = make_layer(), LDAHead()
+    fit_model(nn.Sequential(layer, head), trials)
+    return lambda X: _scores(head, layer(X))
 
 
 def _build(backbone: Any, signal: Mapping[str, Any], options: Mapping[str, Any]) -> nn.Module:

@@ -1,1 +1,1 @@
-"""The mathematics, in plain functions: passes on the device, small problems on the host."""
+"""The paper: its three algorithms, its head and its search. `docs/method.md` has the notation."""

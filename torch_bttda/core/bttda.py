@@ -1,13 +1,10 @@
 """BTTDA: one HODA block after another, each on what the others left."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from torch import Tensor
-
-from torch_bttda.core.hoda_backward import fit_backward
-from torch_bttda.core.hoda_forward import fit_forward
+from torch_bttda.core.hoda_backward import hoda_backward
+from torch_bttda.core.hoda_forward import hoda_forward
 from torch_bttda.core.precision import one_thread_if, untracked
 from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import THETA, Settings
@@ -25,66 +22,34 @@ class BlockFit(NamedTuple):
     nmse: float
 
 
-def fit_blocks(trials: Trials, settings: Settings) -> list[BlockFit]:
-    """Fit up to `n_blocks` blocks; fewer if nothing is left to explain."""
-    given = settings.given_ranks(trials.shape)
-    theta = THETA if settings.theta is None else settings.theta
-    blocks: list[BlockFit] = []
-    with untracked(trials.example):
-        residual = _start(trials, settings, settings.n_blocks)
-        with one_thread_if(residual.noise.is_small):
-            while len(blocks) < settings.n_blocks and not residual.is_spent:
-                ranks = given[len(blocks)] if given else residual.ranks(theta)
-                block, residual = _fit_block(residual, ranks, settings)
-                blocks.append(block)
+def bttda(
+    E: Residual, R: Callable[[Residual], Sequence[int]], settings: Settings
+) -> list[BlockFit]:
+    """Algorithm 3 of the paper, with the ranks `R(E)`. It ends early if nothing is left of `E`."""
+    blocks = []
+    with one_thread_if(E.noise.is_small):
+        while E.n_blocks < settings.n_blocks and not E.is_spent:
+            U, n_sweeps, U_converged, kurtosis = hoda_backward(E, R(E), settings)
+            A, A_converged, totals = hoda_forward(E, U, settings)
+            E = E.deflated(U, A, totals, kurtosis)
+            blocks.append(BlockFit(U, A, n_sweeps, U_converged and A_converged, E.nmse))
     return blocks
 
 
-def fit_paths(
-    trials: Trials, thetas: Sequence[float], settings: Settings
-) -> Iterator[tuple[list[float], list[BlockFit]]]:
-    """Yield the blocks for each `theta`. Values share a fit for as long as their ranks agree."""
-    branches: list[tuple[list[float], list[BlockFit], Residual]]
-    branches = [(list(thetas), [], _start(trials, settings, settings.n_blocks * len(thetas)))]
-    while branches:
-        group, blocks, residual = branches.pop()
-        with one_thread_if(residual.noise.is_small):
-            while len(blocks) < settings.n_blocks and not residual.is_spent:
-                ranks = residual.ranks(group[0])
-                if others := [theta for theta in group if residual.ranks(theta) != ranks]:
-                    twin = replace(residual, noise=residual.noise.shared())
-                    branches.append((others, blocks, twin))
-                    group = [theta for theta in group if theta not in others]
-                block, residual = _fit_block(residual, ranks, settings)
-                blocks = [*blocks, block]
-        yield group, blocks
+def fit_blocks(trials: Trials, settings: Settings) -> list[BlockFit]:
+    """Run BTTDA on trials, with the ranks that the settings give or that their `theta` picks."""
+    given = settings.given_ranks(trials.shape)
+    theta = THETA if settings.theta is None else settings.theta
+    with untracked(trials.example):
+        E = Residual.of(trials, settings.n_blocks)
+        return bttda(E, lambda E: given[E.n_blocks] if given else E.ranks(theta), settings)
 
 
-def refit_patterns(
-    trials: Trials, weights: Sequence[Factors], settings: Settings
-) -> list[tuple[list[Tensor], float]]:
-    """Return each block's patterns and NMSE, for weights that stay as they are."""
-    residual = _start(trials, settings, 1)
-    fits = []
+def fit_patterns(trials: Trials, weights: Sequence[Factors], settings: Settings) -> list[BlockFit]:
+    """Fit only the blocks' patterns, for weights that stay as they are."""
+    E, blocks = Residual.of(trials, 1), []
     for U in weights:
-        patterns, residual, _ = fit_forward(residual, U, settings)
-        fits.append((patterns, residual.nmse))
-    return fits
-
-
-def _start(trials: Trials, settings: Settings, n_blocks: int) -> Residual:
-    settings.toeplitz_modes(len(trials.shape))
-    residual = Residual.of(trials, n_blocks)
-    if residual.is_spent:
-        raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
-    return residual
-
-
-def _fit_block(
-    residual: Residual, ranks: Sequence[int], settings: Settings
-) -> tuple[BlockFit, Residual]:
-    weights, n_sweeps, weights_converged, kurtosis = fit_backward(residual, ranks, settings)
-    patterns, rest, patterns_converged = fit_forward(residual, weights, settings)
-    converged = weights_converged and patterns_converged
-    block = BlockFit(weights, patterns, n_sweeps, converged, rest.nmse)
-    return block, replace(rest, kurtosis=kurtosis)
+        A, converged, totals = hoda_forward(E, U, settings)
+        E = E.deflated(U, A, totals, E.kurtosis)
+        blocks.append(BlockFit(U, A, 0, converged, E.nmse))
+    return blocks

@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import accumulate
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_bttda.core import lda
-from torch_bttda.core.bttda import BlockFit, fit_paths
+from torch_bttda.core.bttda import BlockFit, bttda
 from torch_bttda.core.features import HeldFeatures
-from torch_bttda.core.scatter import MAX_MOMENTS
+from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import Settings
+from torch_bttda.core.shortcuts.moments import MAX_MOMENTS
 from torch_bttda.core.tensor import Factors, extract_cores, gram, trials_last
+from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 
@@ -56,6 +59,30 @@ def fit_grid(
         for count, head in enumerate(_heads(fold, path, ends, whiten), 1):
             logits = path.held_out(head.weight) + head.bias
             yield Cell(group, blocks[:count], path.mean[: len(head.weight)], head, logits)
+
+
+def fit_paths(
+    trials: Trials, thetas: Sequence[float], settings: Settings
+) -> Iterator[tuple[list[float], list[BlockFit]]]:
+    """Yield the blocks for each `theta`. Values share a fit for as long as their ranks agree."""
+
+    def follow(group: list[float], start: Residual, earlier: list[BlockFit]) -> Iterator[Any]:
+        forks: list[tuple[list[float], Residual]] = []
+
+        def ranks(E: Residual) -> tuple[int, ...]:
+            chosen = E.ranks(group[0])
+            if others := [theta for theta in group if E.ranks(theta) != chosen]:
+                forks.append((others, replace(E, noise=E.noise.shared())))
+                group[:] = [theta for theta in group if theta not in others]
+            return chosen
+
+        blocks = earlier + bttda(start, ranks, settings)
+        yield group, blocks
+        while forks:
+            others, E = forks.pop()
+            yield from follow(others, E, blocks[: E.n_blocks])
+
+    return follow(list(thetas), Residual.of(trials, settings.n_blocks * len(thetas)), [])
 
 
 def _heads(fold: "_Fold", path: _Path, ends: list[int], whiten: bool) -> Iterator[lda.Discriminant]:
@@ -109,21 +136,20 @@ class _SmallFold(_Fold):
 
     @cached_property
     def basis(self) -> HeldFeatures:
-        values, vectors = self._axes
-        return self._data.project(vectors * values.rsqrt())
+        return self._data.project(self._axes.whitening())
 
     def path(self, blocks: list[BlockFit]) -> _Path:
         W = _filters(blocks)
         return _Path(
             self._mean @ W,
             lambda n: self._data.project(W[:, :n]),
-            lambda: W.T @ (self._axes[1] * self._axes[0].sqrt()),
+            lambda: W.T @ (self._axes.vectors * self._axes.values.sqrt()),
             lambda weight: self._centred @ (W[:, : len(weight)] @ weight),
         )
 
     @cached_property
-    def _axes(self) -> tuple[Tensor, Tensor]:
-        return lda.principal_axes(lda.total_scatter(self._data))
+    def _axes(self) -> PrincipalAxes:
+        return PrincipalAxes.of(lda.total_scatter(self._data))
 
 
 def _features(chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:

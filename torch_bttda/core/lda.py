@@ -8,10 +8,9 @@ from torch import Tensor
 from torch_bttda.core.features import Features, HeldFeatures, StreamedFeatures
 from torch_bttda.core.regularization import ledoit_wolf
 from torch_bttda.core.tensor import gram
+from torch_bttda.core.whitening import NULL, PrincipalAxes
 from torch_bttda.inputs.trials import Trials
 
-# A component under this share of the largest variance is null up to rounding.
-NULL = 1e-10
 MAX_SIDE = 20_000
 
 
@@ -60,17 +59,9 @@ def trial_basis(counts: Tensor) -> HeldFeatures:
     return HeldFeatures.of(torch.eye(int(counts.sum()), dtype=counts.dtype, device="cpu"), counts)
 
 
-def principal_axes(scatter: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues that are not null, in rising order, and their eigenvectors."""
-    values, vectors = torch.linalg.eigh(scatter)
-    n_null = int((values <= NULL * max(float(values[-1]), 1e-20)).sum())
-    return values[n_null:], vectors[:, n_null:]
-
-
 def fit_on_scatter(features: Features, scatter: Tensor) -> Discriminant:
     """Fit the whitening head, given the features' centred scatter."""
-    values, vectors = principal_axes(scatter)
-    axes = vectors * values.rsqrt()
+    axes = PrincipalAxes.of(scatter).whitening()
     axes = axes[:, _select(features, axes)]
     weight, bias = shrinkage_lda(features.project(axes))
     return Discriminant(axes @ weight, bias)
@@ -82,7 +73,7 @@ def fit_on_gram(basis: HeldFeatures, loadings: Tensor, products: Tensor) -> Disc
     The centred features are `loadings @ basis`, where `basis` has orthonormal rows over the
     trials, and `products` is `loadings.T @ loadings`.
     """
-    values, axes = principal_axes(products)
+    values, axes = PrincipalAxes.of(products)
     kept = _select(basis, axes)
     values, axes = values[kept], axes[:, kept]
     weight, bias = shrinkage_lda(basis.project(axes))

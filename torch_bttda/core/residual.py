@@ -3,29 +3,30 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_bttda.core.precision import null_level
-from torch_bttda.core.scatter import Noise, choose_noise
-from torch_bttda.core.tensor import Factors, expand, multiply, scatter, trials_last
+from torch_bttda.core.scatter import Noise, Subspaces
+from torch_bttda.core.shortcuts.moments import choose_noise
+from torch_bttda.core.shortcuts.spectrum import Spectrum, principal_basis
+from torch_bttda.core.tensor import (
+    Factors,
+    expand,
+    gram,
+    mode_product,
+    multiply,
+    scatter,
+    trials_last,
+)
 from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.trials import Trials
 
 
-class Spectrum(NamedTuple):
-    """A mode's total scatter, and the part of the mode in which trials differ."""
-
-    shares: list[float]  # cumulative, of the total scatter
-    axes: Tensor  # (D, D): the directions that vary, by falling total scatter; then the others
-    n_varying: int
-
-
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """The residual, as noise and class means. All is in float64 on the host.
+    """The paper's `E`, as noise and class means. All is in float64 on the host.
 
     Attributes
     ----------
@@ -33,7 +34,7 @@ class Residual:
         Sums over the trials less their class means.
     means : Tensor, shape (D1, ..., DK, classes)
     totals : list of Tensor, shape (D_k, D_k)
-        Each mode's uncentred total scatter.
+        Each mode's uncentred total scatter, the paper's `S_{k,t}`.
     floors : list of float
         For each mode, the eigenvalue under which only the data's rounding is left.
     energy : float
@@ -65,12 +66,16 @@ class Residual:
         totals = [S + scatter(weighted, mode) for mode, S in enumerate(noise.mode_scatters())]
         residual = cls(noise, means, totals, [], float(totals[0].trace()), {})
         level = null_level(trials.example.dtype)
-        # The norm stands in for the largest eigenvalue. Centring the totals rounds as well.
+        # Rounding grows with the largest eigenvalue, which the norm bounds, and with the energy
+        # that centring takes away.
         floors = [
             max(level * float(residual._variation(mode).norm()), 1e-13 * residual.energy)
             for mode in range(len(totals))
         ]
-        return replace(residual, floors=floors)
+        residual = replace(residual, floors=floors)
+        if residual.is_spent:
+            raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
+        return residual
 
     @property
     def counts(self) -> Tensor:
@@ -85,7 +90,9 @@ class Residual:
     @cached_property
     def spectra(self) -> list[Spectrum]:
         """Each mode's spectrum."""
-        return [self._spectrum(mode) for mode in range(len(self.totals))]
+        return [
+            Spectrum.of(S, self._variation(k), self.floors[k]) for k, S in enumerate(self.totals)
+        ]
 
     @property
     def is_spent(self) -> bool:
@@ -101,33 +108,38 @@ class Residual:
             for spectrum in self.spectra
         )
 
-    def deflated(self, weights: Factors, patterns: Factors, totals: list[Tensor]) -> "Residual":
-        """Return what a block leaves, given the total scatters that its forward fit found."""
-        means = self.means - expand(multiply(self.means, weights), patterns)
-        noise = self.noise.deflated(weights, patterns)
-        return replace(self, noise=noise, means=means, totals=totals, n_blocks=self.n_blocks + 1)
+    def within_scatter(self, k: int, U: Subspaces) -> Tensor:
+        """Return the paper's `S_{-k,w}`: mode `k`'s, after projection on the other modes."""
+        return self.noise.scatter(k, U)
+
+    def between_scatter(self, k: int, U: Subspaces) -> Tensor:
+        """Return the paper's `S_{-k,b}`: that of the class means about their plain mean."""
+        B = self._contrasts[k]
+        others = U.bases[:k] + U.bases[k + 1 :]
+        for axis, U_j in enumerate(others[:-1], 2):
+            B = mode_product(B, U_j, axis)
+        if others:
+            B = B.view(-1, B.shape[-1]).mm(others[-1])
+        return gram(B.view(self.means.shape[k], -1))
+
+    def principal_bases(self, U: Subspaces) -> list[Tensor]:
+        """Return the bases of some subspaces whose vectors have falling total scatter."""
+        return [principal_basis(*pair) for pair in zip(U.bases, self.totals, strict=True)]
+
+    def deflated(
+        self, U: Factors, A: Factors, totals: list[Tensor], kurtosis: dict[int, float]
+    ) -> "Residual":
+        """Return what a block leaves, given the total scatters and kurtosis that its fit found."""
+        means, noise = self.means - expand(multiply(self.means, U), A), self.noise.deflated(U, A)
+        return Residual(noise, means, totals, self.floors, self.energy, kurtosis, self.n_blocks + 1)
+
+    @cached_property
+    def _contrasts(self) -> list[Tensor]:
+        """For each mode, `sqrt(N_c) (mean_c - mean)` with axes (that mode, classes, others)."""
+        contrasts = (self.means - self.means.mean(-1, keepdim=True)) * self.counts.sqrt()
+        return [contrasts.movedim((k, -1), (0, 1)).contiguous() for k in range(len(self.totals))]
 
     def _variation(self, mode: int) -> Tensor:
         """Return the centred total scatter."""
         grand_sum = self.means @ self.counts
         return self.totals[mode] - scatter(grand_sum, mode) / self.noise.trials.n_trials
-
-    def _spectrum(self, mode: int) -> Spectrum:
-        total, variation = self.totals[mode], self._variation(mode)
-        values, axes = torch.linalg.eigh(total)
-        shares = (values.flip(0).cumsum(0) / values.sum()).tolist()
-        # With the floor taken off, a factorisation that succeeds does prove full rank.
-        variation.diagonal().sub_(self.floors[mode])
-        if not torch.linalg.cholesky_ex(variation).info:
-            return Spectrum(shares, axes.flip(1), len(total))
-        values, axes = torch.linalg.eigh(variation)
-        varying, constant = axes[:, values > 0], axes[:, values <= 0]
-        axes = torch.cat([principal_basis(varying, total), principal_basis(constant, total)], 1)
-        return Spectrum(shares, axes, varying.shape[1])
-
-
-def principal_basis(U: Tensor, total: Tensor) -> Tensor:
-    """Rotate an orthonormal basis within its span, to falling total scatter."""
-    if U.shape[1] <= 1:
-        return U
-    return U @ torch.linalg.eigh(U.T @ total @ U).eigenvectors.flip(1)

@@ -1,7 +1,6 @@
-"""Sums over the residual's noise: each trial less its class mean.
+"""Within-class scatters and other sums over the noise: each trial less its class mean.
 
-The solvers see trials only through `Noise`. It gets each sum by a pass over the trials;
-`CachedNoise` gets the same sums from second moments, which is quicker for small tensors.
+The solvers see trials only through `Noise`, which gets each sum by a pass over them.
 """
 
 import copy
@@ -15,18 +14,12 @@ from torch import Tensor
 from torch_bttda.core.tensor import (
     Factors,
     expand,
-    gram,
     mode_product,
     multiply,
-    multiply_pairs,
     pair_modes,
-    reduce_pairs,
     scatter,
 )
 from torch_bttda.inputs.trials import Trials
-
-# The most entries that second moments may have: 128 MB.
-MAX_MOMENTS = 2**24
 
 
 class Subspaces(NamedTuple):
@@ -39,6 +32,15 @@ class Subspaces(NamedTuple):
     def of(cls, bases: Factors) -> "Subspaces":
         """Return the spans of some bases."""
         return cls(list(bases), [U.mm(U.T).view(-1) for U in bases])
+
+    def trace(self, k: int, S: Tensor) -> float:
+        """Return `tr(U_k' S U_k)`."""
+        return self.projectors[k].dot(S.view(-1)).item()
+
+    def move(self, k: int, V: Tensor) -> float:
+        """Replace a basis. Returns the root mean square sine of the angles between the spans."""
+        before, self.bases[k], self.projectors[k] = self.projectors[k], V, V.mm(V.T).view(-1)
+        return before.dist(self.projectors[k]).item() / math.sqrt(2 * V.shape[1])
 
 
 class _Partial(NamedTuple):
@@ -168,62 +170,3 @@ class Noise:
         for weights, patterns in self._pending:
             E.sub_(expand(multiply(E, weights), patterns))
         return E
-
-
-class CachedNoise(Noise):
-    """Sums from the second moments, held on the host with axes (D1, D1, ..., DK, DK).
-
-    Only the fourth moments still need the trials.
-    """
-
-    def __init__(self, trials: Trials, scale: float) -> None:
-        super().__init__(trials, scale)
-        (moments,) = self.sum(lambda E: [gram(E.flatten(0, -2))])
-        self._moments = pair_modes(moments, trials.shape, trials.shape)
-        self._crossed: tuple[Factors, Tensor] | None = None
-
-    @property
-    def is_small(self) -> bool:
-        return self._moments.numel() < 2**20
-
-    def mode_scatters(self) -> list[Tensor]:
-        units = [torch.eye(size).to(self._moments).view(-1) for size in self.trials.shape]
-        return [reduce_pairs(self._moments, units, mode) for mode in range(len(units))]
-
-    def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
-        return reduce_pairs(self._moments, subspaces.projectors, mode)
-
-    def cross(self, weights: Factors) -> Tensor:
-        # The forward fit and the deflation both ask for it.
-        if self._crossed is None or self._crossed[0] is not weights:
-            self._crossed = weights, multiply_pairs(self._moments, weights, 0).permute(self._swap)
-        return self._crossed[1]
-
-    def deflated(self, weights: Factors, patterns: Factors) -> Self:
-        # With C = E'G and the reconstruction G A', the moments lose H + H', H = (C - A G'G / 2) A'.
-        C, transposed = self.cross(weights), [A.T for A in patterns]
-        C = C.sub(multiply_pairs(multiply_pairs(C, weights, 0), transposed, 0), alpha=0.5)
-        H = multiply_pairs(C.permute(self._swap), transposed, 0)
-        rest = super().deflated(weights, patterns)
-        rest._moments = (self._moments - H).sub_(H.permute(self._swap))
-        return rest
-
-    @property
-    def _swap(self) -> list[int]:
-        """The order of axes that transposes every pair."""
-        return [axis ^ 1 for axis in range(self._moments.ndim)]
-
-
-def choose_noise(trials: Trials, scale: float, n_blocks: int) -> Noise:
-    """Pick the cheaper way to the sums, from the sizes alone."""
-    size = math.prod(trials.shape)
-    # Costs per entry of a trial, in reads of one value. A block takes some ten sweeps; the one
-    # product that forms the moments does about eight multiplications in the time of a read.
-    updates = 10 * n_blocks * len(trials.shape)
-    cached = trials.n_trials * size / 8 + (updates + 20 * n_blocks) * size
-    # Reading a loader or waiting for a device costs far more than the arithmetic, and the calls
-    # of any pass cost as much as some 50,000 reads.
-    slowness = 2 if trials.resident and trials.example.is_cpu else 40
-    passes = updates * slowness * (trials.n_trials + 50_000 / size)
-    strategy = CachedNoise if size**2 <= MAX_MOMENTS and cached < passes else Noise
-    return strategy(trials, scale)

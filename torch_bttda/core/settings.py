@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
@@ -52,17 +52,22 @@ class Settings:
         require(modes_ok, "toeplitz", "a sequence of modes, such as (-1,)", self.toeplitz)
         require(isinstance(self.tol, Real) and 0 <= self.tol < math.inf, "tol", ">= 0", self.tol)
 
+    @classmethod
+    def of(cls, owner: Any) -> "Settings":
+        """Return the settings that an object has as attributes."""
+        return cls(**{field.name: getattr(owner, field.name) for field in fields(cls)})
+
     def toeplitz_modes(self, order: int) -> set[int]:
         """Return the Toeplitz modes of a tensor of some order, counted from 0."""
         rule = f"modes from {-order} to {order - 1} (the trial axis does not count)"
         require(all(-order <= k < order for k in self.toeplitz), "toeplitz", rule, self.toeplitz)
         return {int(mode) % order for mode in self.toeplitz}
 
-    def given_ranks(self, shape: Sequence[int]) -> list[tuple[int, ...]] | None:
-        """Return each block's ranks for trials of a shape, or None if `theta` picks them."""
+    def given_ranks(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
+        """Return each block's ranks for trials of a shape, or none if `theta` picks them."""
         ranks: Any = self.ranks
         if ranks is None:
-            return None
+            return []
         if is_integer(ranks):
             ranks = [ranks if size > 1 else 1 for size in shape]
         blocks = [ranks] * self.n_blocks if is_integer(ranks[0]) else ranks
@@ -72,6 +77,13 @@ class Settings:
             for mode, (rank, size) in enumerate(zip(block, shape, strict=True)):
                 require(rank <= size, f"The rank of mode {mode}", f"at most its size, {size}", rank)
         return [tuple(map(int, block)) for block in blocks]
+
+    def unconverged(self, blocks: str) -> str:
+        """Return the warning about some blocks that ran out of sweeps."""
+        return (
+            f"{blocks} did not converge in {self.max_iter} sweeps at tol={self.tol:g}. "
+            "The model is usable; raise max_iter or tol to be sure."
+        )
 
     def _has_valid_ranks(self) -> bool:
         def is_block(ranks: Any) -> bool:

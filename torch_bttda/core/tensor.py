@@ -27,7 +27,7 @@ def multiply(X: Tensor, factors: Factors, *, skip: Container[int] = (), start: i
     """Contract every mode not in `skip` with its (D, R) factor. Mode 0 is axis `start`."""
     for mode in _cheapest_order(factors):
         if mode not in skip:
-            X = mode_product(X, factors[mode], start + mode)
+            X = mode_product(X, factors[mode].to(X.dtype), start + mode)
     return X
 
 

@@ -1,19 +1,19 @@
 """The paper's decoder at given settings."""
 
-from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 
 from torch import nn
 
-from torch_bttda.core.settings import MAX_ITER, TOL, Ranks
+from torch_bttda.core.settings import Ranks
 from torch_bttda.estimators.base import ModuleClassifier
-from torch_bttda.estimators.transformers import most_sweeps, solver_options
-from torch_bttda.inputs.devices import Device
+from torch_bttda.estimators.solver import SolverEstimator, solver_options
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 
 
-class BTTDAClassifier(ModuleClassifier):
+@dataclass(repr=False, eq=False)
+class BTTDAClassifier(ModuleClassifier, SolverEstimator):
     """Standardisation, BTTDA and the LDA head, at given settings.
 
     Parameters
@@ -30,40 +30,21 @@ class BTTDAClassifier(ModuleClassifier):
     module_ : nn.Sequential
         `Standardize`, `BTTDALayer` and `LDAHead`.
     classes_ : ndarray, shape (classes,)
+
+    Examples
+    --------
+    >>> from torch_bttda import BTTDAClassifier, simulate
+    >>> data = simulate.erp(300, 8)
+    >>> BTTDAClassifier(toeplitz=(-1,)).fit(data.X[:200], data.y[:200]).predict(data.X[200:]).shape
+    (100,)
     """
 
-    _limits_modes = True
+    n_blocks: int = 4
+    theta: float | None = None
+    ranks: Ranks | None = None
+    _: KW_ONLY
+    whiten: bool = True
 
-    module_: nn.Sequential
-
-    def __init__(
-        self,
-        n_blocks: int = 4,
-        theta: float | None = None,
-        ranks: Ranks | None = None,
-        *,
-        shrinkage: str | float = "lw",
-        toeplitz: Sequence[int] = (),
-        whiten: bool = True,
-        tol: float = TOL,
-        max_iter: int = MAX_ITER,
-        device: Device = None,
-    ) -> None:
-        self.n_blocks = n_blocks
-        self.theta = theta
-        self.ranks = ranks
-        self.shrinkage = shrinkage
-        self.toeplitz = toeplitz
-        self.whiten = whiten
-        self.tol = tol
-        self.max_iter = max_iter
-        self.device = device
-
-    @property
-    def n_iter_(self) -> int:
-        """The most sweeps that a block took."""
-        return most_sweeps(self.module_[1])
-
-    def _build(self) -> nn.Sequential:
+    def build_module(self) -> nn.Sequential:
         layer = BTTDALayer(self.n_blocks, self.theta, self.ranks, **solver_options(self))
         return nn.Sequential(Standardize(), layer, LDAHead(whiten=self.whiten))

@@ -1,29 +1,36 @@
 """The decoders that we recommend: nothing to tune."""
 
-from typing import Any
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
 
-import numpy as np
-from torch import Tensor, nn
-
-from torch_bttda.estimators.base import ModuleClassifier
-from torch_bttda.estimators.rates import known_rate, sampling_rate
-from torch_bttda.frontends.base import signal_shape
+from torch_bttda.estimators.base import ModuleClassifier, draft_of, fit_module, read_for_fit
+from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import Device
-from torch_bttda.models.erp import erp_network
-from torch_bttda.models.imagery import imagery_network
+from torch_bttda.inputs.layout import sampling_rate
+from torch_bttda.models.erp import ERPNet
+from torch_bttda.models.imagery import ImageryNet
 
 
+@dataclass(repr=False, eq=False)
 class _Decoder(ModuleClassifier):
-    def __init__(self, sfreq: float | None = None, *, device: Device = None) -> None:
-        self.sfreq = sfreq
-        self.device = device
+    sfreq: float | None = None
+    _: KW_ONLY
+    device: Device = None
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit on (trials, channels, times) or Epochs, whose event codes `y` is by default."""
+        with draft_of(self) as draft:
+            trials, labels = read_for_fit(draft, X, y)
+            guess = signal_shape(draft.input_shape_)[1] if isinstance(self, ERPDecoder) else 0
+            draft.sfreq_ = sampling_rate(self.sfreq, draft.layout_, guess)
+            fit_module(draft, trials, labels)
+        return self
 
 
 class ERPDecoder(_Decoder):
     """Decode event-related potentials, such as the P300, from (trials, channels, times).
 
-    Three small decoders read the same whitened sources: an LDA for stationary noise, BTTDA on
-    the waveforms, and BTTDA on their power. Inner folds weigh them and calibrate the result.
+    It is `ERPNet` with labels, channel names and scikit-learn's interface.
 
     Parameters
     ----------
@@ -35,27 +42,26 @@ class ERPDecoder(_Decoder):
 
     Attributes
     ----------
-    module_ : nn.Module
-        From trials to calibrated logits, (trials, classes).
+    module_ : ERPNet
     classes_ : ndarray, shape (classes,)
     sfreq_ : float
+
+    Examples
+    --------
+    >>> from torch_bttda import ERPDecoder, simulate
+    >>> data = simulate.erp(100, 8)
+    >>> ERPDecoder(data.sfreq).fit(data.X, data.y).predict_proba(data.X[:3]).shape
+    (3, 2)
     """
 
-    def _read_for_fit(self, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
-        trials, labels = super()._read_for_fit(X, y)
-        _, n_times = signal_shape(self.input_shape_)
-        self.sfreq_ = known_rate(self.sfreq, self.layout_) or float(n_times)
-        return trials, labels
-
-    def _build(self) -> nn.Module:
-        return erp_network(signal_shape(self.input_shape_)[1] / self.sfreq_)
+    def build_module(self) -> ERPNet:
+        return ERPNet(self.sfreq_)
 
 
 class MotorImageryDecoder(_Decoder):
     """Decode motor imagery from (trials, channels, times), with trials that start at the cue.
 
-    A Gaussian process weighs log covariances in the mu and beta bands, and BTTDA adds the time
-    course of their sources' power. Leave-one-out decisions calibrate the result.
+    It is `ImageryNet` with labels, channel names and scikit-learn's interface.
 
     Parameters
     ----------
@@ -66,16 +72,10 @@ class MotorImageryDecoder(_Decoder):
 
     Attributes
     ----------
-    module_ : nn.Module
-        From trials to calibrated logits, (trials, classes).
+    module_ : ImageryNet
     classes_ : ndarray, shape (classes,)
     sfreq_ : float
     """
 
-    def _read_for_fit(self, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
-        trials, labels = super()._read_for_fit(X, y)
-        self.sfreq_ = sampling_rate(self.sfreq, self.layout_)
-        return trials, labels
-
-    def _build(self) -> nn.Module:
-        return imagery_network(self.sfreq_)
+    def build_module(self) -> ImageryNet:
+        return ImageryNet(self.sfreq_)

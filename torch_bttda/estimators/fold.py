@@ -12,11 +12,13 @@ from torch import Tensor
 from torch_bttda.core.grid import Cell, fit_grid
 from torch_bttda.core.precision import full_precision, untracked
 from torch_bttda.core.settings import Settings
+from torch_bttda.estimators.base import describe, draft_of
 from torch_bttda.estimators.classifier import BTTDAClassifier
-from torch_bttda.estimators.transformers import solver_options
+from torch_bttda.estimators.solver import solver_options
 from torch_bttda.inputs.arrays import as_tensor
 from torch_bttda.inputs.devices import chunk_size, split
 from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.nn.base import fit_layer, set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
 from torch_bttda.nn.standardize import Standardize
@@ -36,7 +38,7 @@ def score_fold(
     with full_precision():
         trials = as_trials(X[train], y[train], template.device)
         standardize = Standardize()
-        standardize._fit_trials(trials)
+        fit_layer(standardize, trials)
         trials = trials.map(standardize)
         X_test, y_test = X[test], y[test]
         chunks = split(as_tensor(X_test), chunk_size(trials.example))
@@ -74,13 +76,11 @@ def _assemble(
     """Return the fitted classifier of one cell, for a user's scorer."""
     cell_params = {"theta": cell.thetas[0], "n_blocks": len(cell.blocks)}
     classifier: BTTDAClassifier = clone(template).set_params(**cell_params)
-    with classifier._draft() as draft:
-        draft.classes_, draft.layout_, draft.input_shape_ = trials.classes, None, trials.shape
-        draft.n_features_in_ = trials.shape[0]
-        module: Any = draft._build()
-        module[0] = standardize
-        module[1]._set_state(blocks_state(cell.blocks), trials.shape, trials.example)
+    with draft_of(classifier) as draft:
+        describe(draft, trials.shape, None, trials.classes)
+        draft.module_ = draft.build_module()
+        draft.module_[0] = standardize
+        set_state(draft.module_[1], blocks_state(cell.blocks), trials.shape, trials.example)
         state = head_state(cell.head, cell.mean, torch.ones_like(cell.mean), trials.classes)
-        module[2]._set_state(state, cell.mean.shape, trials.example)
-        draft.module_ = module
+        set_state(draft.module_[2], state, cell.mean.shape, trials.example)
     return classifier

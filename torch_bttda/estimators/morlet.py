@@ -1,6 +1,7 @@
 """The Morlet transform as a scikit-learn transformer."""
 
 from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -9,14 +10,15 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.estimators.base import ModuleEstimator
-from torch_bttda.estimators.rates import sampling_rate
+from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, read_new
 from torch_bttda.frontends.morlet import Morlet
 from torch_bttda.inputs.devices import Device, check_device, usable_device
 from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.inputs.layout import sampling_rate
 from torch_bttda.rules import require
 
 
+@dataclass(repr=False, eq=False)
 class MorletTransformer(TransformerMixin, ModuleEstimator):
     """Time-frequency tensors. In front of `BTTDAClassifierCV`, the paper's imagery decoder.
 
@@ -35,22 +37,12 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
     sfreq_ : float
     """
 
-    module_: Morlet
-
-    def __init__(
-        self,
-        sfreq: float | None = None,
-        *,
-        freqs: Sequence[float] | None = None,
-        n_cycles: float | Sequence[float] | None = None,
-        output_sfreq: float | None = 32.0,
-        device: Device = None,
-    ) -> None:
-        self.sfreq = sfreq
-        self.freqs = freqs
-        self.n_cycles = n_cycles
-        self.output_sfreq = output_sfreq
-        self.device = device
+    sfreq: float | None = None
+    _: KW_ONLY
+    freqs: Sequence[float] | None = None
+    n_cycles: float | Sequence[float] | None = None
+    output_sfreq: float | None = 32.0
+    device: Device = None
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Note the trials' shape, and the channels and times of Epochs. Nothing is learnt.
@@ -59,30 +51,25 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
         ----------
         X : array of shape (trials, channels, times), or Epochs
         y : ignored
-
-        Returns
-        -------
-        self
         """
-        with self._draft() as draft:
-            trials, _, draft.layout_ = read_trials(X)
+        with draft_of(self) as draft:
+            trials, _, layout = read_trials(X)
             require(len(trials) > 0, "The number of trials", "at least 1", len(trials))
-            draft.input_shape_ = tuple(trials.shape[1:])
-            draft.n_features_in_ = trials.shape[1]
-            draft.sfreq_ = sampling_rate(self.sfreq, draft.layout_)
-            draft.module_ = draft._build()
+            describe(draft, trials.shape[1:], layout, None)
+            draft.sfreq_ = sampling_rate(self.sfreq, layout)
+            draft.module_ = draft.build_module()
             check_device(self.device or "cpu")
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Return magnitudes, (trials, channels, frequencies, output times)."""
-        trials = self._read(X)
+        trials = read_new(self, X)
         device = trials.device if self.device is None else usable_device(self.device)
         dtype = torch.float32 if device.type == "mps" else trials.dtype
         with full_precision():
-            return self.module_(trials.to(device, dtype)).cpu().numpy()  # type: ignore[no-any-return]
+            return self.module_(trials.to(device, dtype)).cpu().numpy()
 
-    def _build(self) -> Morlet:
+    def build_module(self) -> Morlet:
         return Morlet(
             self.sfreq_, freqs=self.freqs, n_cycles=self.n_cycles, output_sfreq=self.output_sfreq
         )

@@ -1,6 +1,7 @@
 """The paper's search over theta and the number of blocks."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -11,12 +12,12 @@ from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torch_bttda.core.settings import MAX_ITER, TOL, Settings
-from torch_bttda.estimators.base import ModuleClassifier
+from torch_bttda.core.settings import Settings
+from torch_bttda.estimators.base import ModuleClassifier, draft_of, fit_module, read_for_fit
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.fold import score_fold
-from torch_bttda.estimators.transformers import most_sweeps, solver_options
-from torch_bttda.inputs.devices import Device
+from torch_bttda.estimators.solver import SolverEstimator, solver_options
+from torch_bttda.inputs.arrays import check_modes, peek_shape
 from torch_bttda.inputs.labels import check_classes
 from torch_bttda.rules import is_count, is_share, require
 
@@ -25,7 +26,8 @@ THETAS = tuple(tenths / 10 for tenths in range(11))
 Fold = tuple[np.ndarray, np.ndarray]
 
 
-class BTTDAClassifierCV(ModuleClassifier):
+@dataclass(kw_only=True, repr=False, eq=False)
+class BTTDAClassifierCV(ModuleClassifier, SolverEstimator):
     """`BTTDAClassifier` with `theta` and `n_blocks` chosen by cross-validation, as in the paper.
 
     `max_blocks=1` is the paper's HODA+LDA, and `thetas=(0,)` its PARAFACDA+LDA. Of equal scores,
@@ -57,42 +59,18 @@ class BTTDAClassifierCV(ModuleClassifier):
     module_ : nn.Sequential
         `Standardize`, `BTTDALayer` and `LDAHead`.
     classes_ : ndarray, shape (classes,)
+
+    References
+    ----------
+    "Model and feature selection" in the paper that `BTTDALayer` cites.
     """
 
-    module_: nn.Sequential
-    _limits_modes = True
-
-    def __init__(
-        self,
-        *,
-        thetas: Sequence[float] = THETAS,
-        max_blocks: int = 16,
-        cv: Any = 5,
-        scoring: Any = None,
-        n_jobs: int | None = None,
-        shrinkage: str | float = "lw",
-        toeplitz: Sequence[int] = (),
-        whiten: bool = True,
-        tol: float = TOL,
-        max_iter: int = MAX_ITER,
-        device: Device = None,
-    ) -> None:
-        self.thetas = thetas
-        self.max_blocks = max_blocks
-        self.cv = cv
-        self.scoring = scoring
-        self.n_jobs = n_jobs
-        self.shrinkage = shrinkage
-        self.toeplitz = toeplitz
-        self.whiten = whiten
-        self.tol = tol
-        self.max_iter = max_iter
-        self.device = device
-
-    @property
-    def n_iter_(self) -> int:
-        """The most sweeps that a block of the refitted model took."""
-        return most_sweeps(self.module_[1])
+    thetas: Sequence[float] = THETAS
+    max_blocks: int = 16
+    cv: Any = 5
+    scoring: Any = None
+    n_jobs: int | None = None
+    whiten: bool = True
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         """Search the grid and refit. If that fails, the estimator stays as it was.
@@ -104,19 +82,16 @@ class BTTDAClassifierCV(ModuleClassifier):
             Labels. For Epochs, the event codes by default.
         groups : array of shape (trials,), optional
             Runs, sessions or subjects, for the splitter.
-
-        Returns
-        -------
-        self
         """
-        with self._draft() as draft:
-            trials, labels = draft._read_for_fit(X, y)
+        with draft_of(self) as draft:
+            check_modes(peek_shape(X)[1:])
+            trials, labels = read_for_fit(draft, X, y)
             draft._search(trials, labels, groups)
-            draft._fit(trials, labels)
+            fit_module(draft, trials, labels)
         return self
 
-    def _build(self) -> nn.Sequential:
-        return self._classifier(**self.best_params_)._build()
+    def build_module(self) -> nn.Sequential:
+        return self._classifier(**self.best_params_).build_module()
 
     def _classifier(self, **cell: Any) -> BTTDAClassifier:
         options = solver_options(self)

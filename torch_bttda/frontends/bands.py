@@ -4,18 +4,20 @@ from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_bttda.core.tensor import scatter
+from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.frontends import signals
-from torch_bttda.frontends.base import SignalLayer, signal_shape, varying_entries, without_offsets
+from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.covariances import covariances, reference_filters, unmix, whitened_log
 from torch_bttda.frontends.signals import Band, band_signals
-from torch_bttda.frontends.whitening import channel_gains, inverse_root, own_subspace, trial_weights
+from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
+from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import chunk_size, to_host
 from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import Shapes, State
+from torch_bttda.nn.state import Axes, State
 from torch_bttda.rules import is_count, is_positive, require
 
 # Hz: low and high mu, low and high beta.
@@ -27,25 +29,18 @@ MAX_VALUES = 2**30
 class _BandLayer(SignalLayer):
     """A layer on the trials' spectra, free of units and in the data's own spatial subspace."""
 
-    _parameter_names = ("filters",)
-
-    taper: Tensor
-    basis: Tensor
-    responses: Tensor
-    filters: nn.Parameter
+    parameter_names = ("filters",)
 
     def __init__(
         self, sfreq: float, bands: Sequence[Band], window: float | None, trainable: bool
     ) -> None:
-        super().__init__(trainable)
-        require(is_positive(sfreq), "sfreq", "a positive number of Hz", sfreq)
+        super().__init__(sfreq, trainable)
         require(window is None or is_positive(window), "window", "None or seconds > 0", window)
         rule = "(low, high) pairs in Hz, with 0 < low < high"
         require(_are_bands(bands), "bands", rule, bands)
         highest = max(low for low, _ in bands)
         rule = f"above {2 * highest:g} Hz, to reach the band that starts at {highest:g} Hz"
         require(sfreq > 2 * highest, "sfreq", rule, sfreq)
-        self.sfreq = float(sfreq)
         self.bands = tuple((float(low), float(high)) for low, high in bands)
         self.window = window
 
@@ -55,7 +50,7 @@ class _BandLayer(SignalLayer):
 
     def _spectra(self, X: Tensor) -> Tensor:
         """Return (trials, 1, rank, bins, 2)."""
-        X = self._signals(X)
+        X = without_offsets(self.check_input(X), self.varies)
         Z = signals.spectra(X, self.taper.to(X.dtype), self._bins(X.shape[2]))
         return _mix(self.basis.to(X.dtype), Z[:, None])
 
@@ -82,8 +77,8 @@ class _BandLayer(SignalLayer):
         Z = to_host(Z)
         gains = channel_gains(Z.flatten(2))
         scaled = Z.flatten(2) * gains[:, None]
-        _, axes = own_subspace(scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1))
-        basis = axes.T * gains
+        covariance = scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1)
+        basis = PrincipalAxes.of(covariance, ROUNDING).vectors.T * gains
 
         freqs = (bins.start + signals.steps(len(bins))) * self.sfreq / n_times
         delays = DELAY * signals.steps(min(n_delays, max(MAX_DELAYED_ROWS // len(basis), 1)))
@@ -91,14 +86,13 @@ class _BandLayer(SignalLayer):
         state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
         return state, _mix(basis, Z[:, None]), y
 
-    def _spectra_shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        n_channels, n_times = signal_shape(trial_shape)
-        n_delays = state["responses"].shape[1]
+    def axes_of(self, state: State) -> Axes:
+        n_times, n_bands = len(state["taper"]), len(self.bands)
         return {
-            "varies": (n_channels, n_times),
-            "taper": (n_times,),
-            "basis": (len(state["basis"]), n_channels),
-            "responses": (len(self.bands), n_delays, len(self._bins(n_times)), 2),
+            "varies": ("channels", "times"),
+            "taper": ("times",),
+            "basis": ("rank", "channels"),
+            "responses": (n_bands, "delays", len(self._bins(n_times)), 2),
         }
 
 
@@ -147,7 +141,7 @@ class LogCovariances(_BandLayer):
         parts = band_signals(Z, self.responses.to(Z.dtype), self._n_windows(len(self.taper)))
         return whitened_log(covariances(parts), self.filters.to(Z.dtype)[:, None])
 
-    def _fit(self, trials: Trials) -> State:
+    def fit_state(self, trials: Trials) -> State:
         state, Z, _ = self._fit_spectra(trials, self.n_delays)
         n_windows = self._n_windows(len(state["taper"]))
         filters = [
@@ -156,10 +150,9 @@ class LogCovariances(_BandLayer):
         ]
         return {**state, "filters": torch.stack(filters)}
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
+    def axes_of(self, state: State) -> Axes:
         n_rows = len(state["basis"]) * state["responses"].shape[1]
-        filters = (len(self.bands), n_rows, n_rows)
-        return {**self._spectra_shapes(trial_shape, state), "filters": filters}
+        return {**super().axes_of(state), "filters": (len(self.bands), n_rows, n_rows)}
 
 
 class SourcePower(_BandLayer):
@@ -182,8 +175,6 @@ class SourcePower(_BandLayer):
     basis : Tensor, shape (rank, channels)
     """
 
-    mean: Tensor
-
     def __init__(
         self,
         sfreq: float,
@@ -204,7 +195,7 @@ class SourcePower(_BandLayer):
         power = _log_power(sources, self.responses.to(Z.dtype), self.mean.shape[2])
         return power - self.mean.to(Z.dtype)
 
-    def _fit(self, trials: Trials) -> State:
+    def fit_state(self, trials: Trials) -> State:
         state, Z, y = self._fit_spectra(trials, 1)
         classes = one_hot(y) * trials.counts.rsqrt()
         best = []
@@ -216,13 +207,9 @@ class SourcePower(_BandLayer):
         mean = _log_power(_mix(filters, Z), state["responses"], n_windows).mean(0)
         return {**state, "filters": filters, "mean": mean}
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        sources = (len(self.bands), state["filters"].shape[1])
-        return {
-            **self._spectra_shapes(trial_shape, state),
-            "filters": (*sources, len(state["basis"])),
-            "mean": (*sources, self._n_windows(signal_shape(trial_shape)[1])),
-        }
+    def axes_of(self, state: State) -> Axes:
+        mean = (len(self.bands), "sources", self._n_windows(len(state["taper"])))
+        return {**super().axes_of(state), "filters": (*mean[:2], "rank"), "mean": mean}
 
 
 def _are_bands(bands: Any) -> bool:

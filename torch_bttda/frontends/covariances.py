@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal, trial_weights
 
 # The share of a trial's mean power that is added to its covariance's diagonal.
@@ -30,13 +31,11 @@ def reference_filters(C: Tensor) -> Tensor:
     Each counts the same in that mean, however loud it is.
     """
     power = mean_diagonal(C)
-    values, vectors = torch.linalg.eigh((C / power).mean(0) * power.log().mean().exp())
-    filters: Tensor = vectors * values.rsqrt()
-    return filters
+    return PrincipalAxes.of((C / power).mean(0) * power.log().mean().exp()).whitening()
 
 
 def unmix(C: Tensor) -> tuple[Tensor, Tensor]:
-    """Return whitening filters for sources that wax and wane on their own, and their log powers.
+    """Return whitening filters for sources of independent power, and their log powers.
 
     Of all rotations of the whitened space, they take the one in which the centred logarithms of
     the (count, size, size) covariances are most nearly diagonal. No labels are used. The log
@@ -44,7 +43,7 @@ def unmix(C: Tensor) -> tuple[Tensor, Tensor]:
     """
     filters = reference_filters(C)
     L = whitened_log(C, filters)
-    weights = trial_weights(L)  # or a few artefacts would claim the sources for themselves
+    weights = trial_weights(L)  # or a few artefacts would decide the rotation
     L = (L - torch.tensordot(weights, L, 1)) * weights.sqrt()[:, None, None]
     rows = L.flatten(0, 1)
     rotation = torch.linalg.eigh(rows.T @ rows).eigenvectors

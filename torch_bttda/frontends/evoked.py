@@ -1,121 +1,101 @@
-"""Sources and discriminants for responses that are smooth in time and locked to a stimulus.
+"""Front ends for evoked responses, which are smooth in time and locked to a stimulus."""
 
-Trials are (trials, channels, times) in float64 on the host, `y` holds class numbers, and `width`
-is the number of samples over which a response is smooth.
-"""
-
-import math
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from torch_bttda.core.tensor import scatter
-from torch_bttda.frontends.signals import smoothing, steps
-from torch_bttda.frontends.whitening import channel_gains, inverse_root, own_subspace, trial_weights
+from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
+from torch_bttda.frontends.signals import resampling, smoothing, wavelets
+from torch_bttda.frontends.whitening import inverse_root
+from torch_bttda.inputs.arrays import signal_shape
+from torch_bttda.inputs.devices import to_host
+from torch_bttda.inputs.trials import Trials
+from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.state import State
+from torch_bttda.rules import check_rate, is_count, require
 
-# So many temporal components may be drift, and may not outweigh the next one.
-N_DRIFTS = 3
-# The prior power of a class contrast, over its observed power.
-PRIOR = 0.4
-
-
-class SourceFit(NamedTuple):
-    """Gives the sources `spatial @ (gain * X) @ temporal - mean`."""
-
-    gain: Tensor  # (channels, 1)
-    spatial: Tensor  # (sources, channels)
-    temporal: Tensor  # (times, times)
-    mean: Tensor  # (sources, times)
+# Hz. ERPs have little above half of this rate, and are smooth over one of its samples.
+RATE = 48
+MIN_TIMES, MAX_TIMES = 16, 96
 
 
-def fit_sources(X: Tensor, y: Tensor, width: float, n_sources: int) -> SourceFit:
-    """Find the whitened spatial components with the most smooth class contrast, the best first."""
-    n_trials, _, n_times = X.shape
-    temporal = _tame_drifts(X)
-    X = X @ temporal
-    gain, weights, noise = _robust_noise(X)
-    covariance = scatter(noise, 1) / n_times
-    unit = inverse_root(covariance.diagonal())
-    values, vectors = own_subspace(covariance * unit * unit[:, None])
-    whiten = (vectors * (values + len(values) / (4 * n_trials)).rsqrt()).T * unit
+class Resampling(SignalLayer):
+    """Take away each trial's offsets, and bring it from `sfreq` to 48 Hz, or to 16 to 96 samples.
 
-    contrasts, sizes = _contrasts(X, y, weights)
-    signal = whiten @ (gain * contrasts * sizes.sqrt())
-    vectors = torch.linalg.eigh(_smooth_scatter(signal, width)).eigenvectors
-    spatial = vectors.flip(1)[:, :n_sources].T @ whiten
-    return SourceFit(gain, spatial, temporal, spatial @ (gain * torch.tensordot(weights, X, 1)))
-
-
-def stationary_lda(X: Tensor, y: Tensor, width: float) -> Tensor:
-    """Return LDA's weights, (classes, channels x times), for whitened sources.
-
-    The noise is taken to be stationary, and each class's contrast is replaced by its posterior
-    mean, so that neither has to be estimated entry by entry.
+    The output has shape (trials, channels, times), and never more samples than the input.
     """
-    contrasts, sizes = _contrasts(X, y, X.new_ones(len(X)))
-    noise = stationary_covariance(X - X.mean(0) - contrasts[y])
-    noise.diagonal().add_(6 / math.sqrt(len(X)) * noise.diagonal().mean() + 1e-10)
-    prior = _contrast_prior(contrasts * sizes.sqrt(), width)
-    return _solve(noise, _solve(prior + noise, contrasts.flatten(1)) @ prior)
+
+    axes = {"varies": ("channels", "times"), "matrix": ("times", "kept")}
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = without_offsets(self.check_input(X), self.varies)
+        return X @ self.matrix.to(X.dtype)
+
+    def fit_state(self, trials: Trials) -> State:
+        _, n_times = signal_shape(trials.shape)
+        require(n_times > 1, "The number of samples in a trial", "at least 2", n_times)
+        matrix = resampling(n_times, resampled_length(n_times, self.sfreq))
+        return {"varies": varying_entries(trials), "matrix": matrix}
 
 
-def stationary_covariance(noise: Tensor) -> Tensor:
-    """Return the block-Toeplitz covariance of flattened trials, tapered over the lags."""
-    n_trials, n_channels, n_times = noise.shape
-    rows = noise.permute(2, 0, 1).flatten(0, 1)
-    lagged = [
-        rows[lag * n_trials :].T @ rows[: len(rows) - lag * n_trials] * (1 - lag / n_times)
-        for lag in range(n_times)
-    ]
-    blocks = torch.stack([block.T for block in lagged[:0:-1]] + lagged) / len(rows)
-    times = steps(n_times).long()
-    covariance = blocks[times[:, None] - times + n_times - 1]
-    return covariance.permute(2, 0, 3, 1).reshape(n_channels * n_times, -1)
+class EvokedLayer(FittedLayer):
+    """A layer that gives or reads the leading sources of (channels, times) at `sfreq` Hz."""
+
+    def __init__(self, sfreq: float, *, n_sources: int = 8) -> None:
+        super().__init__()
+        require(is_count(n_sources), "n_sources", "an integer >= 1", n_sources)
+        self.sfreq, self.n_sources = check_rate(sfreq), n_sources
 
 
-def _robust_noise(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the channels' gains, the trials' weights, and the centred trials under both."""
-    gain = channel_gains(X)[:, None]
-    X = X * gain
-    weights = trial_weights(X)
-    return gain, weights, (X - torch.tensordot(weights, X, 1)) * weights.sqrt()[:, None, None]
+class Waveforms(EvokedLayer):
+    """The first `n_sources` of (sources, times) at `sfreq` Hz, smoothed over about 1/60 s."""
+
+    axes = {"kernel": ("times", "times")}
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = self.check_input(X)
+        return X[:, : self.n_sources] @ self.kernel.to(X.dtype)
+
+    def fit_state(self, trials: Trials) -> State:
+        return {"kernel": smoothing(trials.shape[-1], 0.8 * self.sfreq / RATE)}
 
 
-def _tame_drifts(X: Tensor) -> Tensor:
-    """Return the (times, times) matrix that turns the strongest temporal components down."""
-    values, vectors = torch.linalg.eigh(scatter(_robust_noise(X)[2], 2))
-    cap = values[-1 - min(N_DRIFTS, X.shape[2] // 4)].maximum(1e-10 * values[-1])
-    excess = (values / cap).clamp(min=1)
-    # Far over the cap, a component holds nothing but drift, so it goes under the cap.
-    gains = (excess * (excess / 2).clamp(min=1)).rsqrt()
-    matrix: Tensor = vectors * gains @ vectors.T
-    return matrix
+class WaveletPower(EvokedLayer):
+    """Log power from 4 to 20 Hz of the first `n_sources` of (sources, times) at `sfreq` Hz.
+
+    The output, (trials, sources, frequencies, windows), holds what is not locked in phase too.
+    """
+
+    axes = {
+        "wavelets": ("times", 2, "frequencies", "windows"),
+        "gain": ("sources", "frequencies", 1),
+        "mean": ("sources", "frequencies", "windows"),
+    }
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = self.check_input(X)
+        power = self._power(X, self.wavelets.to(X.dtype))
+        return (power * self.gain.to(X.dtype)).log1p() - self.mean.to(X.dtype)
+
+    def fit_state(self, trials: Trials) -> State:
+        X, _, _ = gather_evoked(trials, self.sfreq)
+        n_times, length = X.shape[2], max(4.0, self.sfreq / 4)  # 250 ms
+        n_windows = min(max(2, round(3 * n_times / length)), 24)
+        bank = wavelets(n_times, length, min(5, int(length // 2)), n_windows)
+        power = self._power(X, bank)
+        gain = inverse_root(power.mean((0, 3)))[..., None] ** 2
+        return {"wavelets": bank, "gain": gain, "mean": (power * gain).log1p().mean(0)}
+
+    def _power(self, X: Tensor, bank: Tensor) -> Tensor:
+        parts = (X[:, : self.n_sources] @ bank.flatten(1)).unflatten(2, bank.shape[1:])
+        return parts[:, :, 0].square() + parts[:, :, 1].square()
 
 
-def _contrasts(X: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the class means less the grand mean, and the classes' weights, (classes, 1, 1)."""
-    members = one_hot(y) * weights[:, None]
-    sizes = members.sum(0)
-    shares = members / sizes - (weights / weights.sum())[:, None]
-    return torch.tensordot(shares.T, X, 1), sizes[:, None, None]
+def resampled_length(n_times: int, sfreq: float) -> int:
+    """Return the number of samples that `Resampling` keeps."""
+    return min(n_times, max(MIN_TIMES, round(RATE * n_times / sfreq)), MAX_TIMES)
 
 
-def _smooth_scatter(signal: Tensor, width: float) -> Tensor:
-    return (signal @ smoothing(signal.shape[2], width) @ signal.mT).sum(0)
-
-
-def _contrast_prior(signal: Tensor, width: float) -> Tensor:
-    """Return the true contrasts' covariance: smooth, and large where the observed ones are."""
-    n_classes, _, n_times = signal.shape
-    spatial, wide = _smooth_scatter(signal, width), smoothing(n_times, 2 * width)
-    power = (signal * (spatial @ signal)).sum((0, 1)).clamp(min=0)
-    envelope = (wide @ power / wide.sum(1)).sqrt()
-    prior = torch.kron(spatial, smoothing(n_times, width) * envelope * envelope[:, None])
-    size = PRIOR * signal.square().sum() / (n_classes - 1)
-    return prior * (size / prior.trace().clamp(min=1e-300))
-
-
-def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
-    return torch.cholesky_solve(rows.T, torch.linalg.cholesky(matrix)).T
+def gather_evoked(trials: Trials, sfreq: float) -> tuple[Tensor, Tensor, float]:
+    """Return the trials on the host, their classes, and the samples over which ERPs are smooth."""
+    require(len(trials.shape) == 2, "A trial's shape", "(channels, times)", trials.shape)
+    X, y = trials.gather()
+    return to_host(X), y, sfreq / RATE

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_bttda.inputs.arrays import as_tensor
+from torch_bttda.inputs.arrays import as_floats
 from torch_bttda.inputs.devices import chunk_size, split
 from torch_bttda.rules import is_positive, require
 
@@ -72,8 +72,7 @@ class Morlet(nn.Module):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the magnitudes, on the device and in the floating-point type of `X`."""
-        if not isinstance(X, Tensor) or not X.is_floating_point():
-            X = as_tensor(X)
+        X = as_floats(X)
         if X.ndim < 2 or X.shape[-1] == 0:
             raise ValueError(f"X must have shape (trials, channels, times), got {tuple(X.shape)}.")
         n_times = X.shape[-1]

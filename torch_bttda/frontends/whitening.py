@@ -1,9 +1,55 @@
 """Spatial scaling and whitening that survive units, dead channels and artefacts."""
 
+import math
+
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torch_bttda.core.precision import null_level
+from torch_bttda.core.tensor import mode_product, scatter
+from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.inputs.arrays import as_floats
+from torch_bttda.inputs.trials import Trials
+from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.state import State
+from torch_bttda.rules import is_positive, require
+
+# Recordings have mostly been through single precision, whatever type they come in.
+ROUNDING = null_level(torch.float32)
+
+
+class TrialWhitening(nn.Module):
+    """Turn down the directions in which each trial of whitened (sources, times) is noisy itself.
+
+    `stiffness` is the weight of the identity against the trial's own covariance.
+    """
+
+    def __init__(self, *, stiffness: float = 3.0) -> None:
+        super().__init__()
+        require(is_positive(stiffness), "stiffness", "above 0", stiffness)
+        self.stiffness = stiffness
+
+    def forward(self, X: Tensor) -> Tensor:
+        return whiten_each_trial(as_floats(X), self.stiffness)
+
+
+class Equalize(FittedLayer):
+    """Decorrelate z-scored channels, then turn each down in the trials in which it is loud.
+
+    The whitening is the symmetric one, so each output stays closest to its own electrode.
+    """
+
+    axes = {"whitening": ("channels", "channels")}
+
+    def forward(self, X: Tensor) -> Tensor:
+        X = self.check_input(X)
+        return whiten_each_trial(mode_product(X, self.whitening.to(X.dtype), 1), 1, diagonal=True)
+
+    def fit_state(self, trials: Trials) -> State:
+        (total,) = trials.sum(lambda X, _: [scatter(X, 1)])
+        axes = PrincipalAxes.of(total / (trials.n_trials * trials.shape[1]), null=-math.inf)
+        # The ridge keeps null directions from being blown up.
+        return {"whitening": axes.whitening(ridge=0.05) @ axes.vectors.T}
 
 
 def inverse_root(power: Tensor) -> Tensor:
@@ -42,22 +88,16 @@ def trial_weights(X: Tensor) -> Tensor:
     return weights / weights.sum()
 
 
-def own_subspace(covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues and eigenvectors that hold more than rounding."""
-    values, vectors = torch.linalg.eigh(covariance)
-    # Recordings have mostly been through single precision, whatever type they come in.
-    alive = values > null_level(torch.float32) * values[-1]
-    return values[alive], vectors[:, alive]
+def whiten_each_trial(X: Tensor, stiffness: float, *, diagonal: bool = False) -> Tensor:
+    """Return `(1 + s) inv(C + s I) X`, for each trial's own covariance `C` and the stiffness `s`.
 
-
-def whiten_each_trial(X: Tensor, stiffness: float) -> Tensor:
-    """Turn down the spatial directions in which a trial of whitened sources is itself noisy.
-
-    Each trial is divided by its own covariance, averaged with `stiffness` times the identity.
-    That is the score of a matrix Student-t distribution, in which artefacts have bounded pull.
+    For whitened trials that is the score of a Student-t distribution, on which an artefact has a
+    bounded effect. `diagonal` treats each channel on its own.
     """
+    if diagonal:
+        return (1 + stiffness) * X / (stiffness + X.square().mean(2, keepdim=True))
     C = X @ X.mT / X.shape[2]
-    # In the covariance of a huge artefact, rounding would swamp the identity.
+    # Next to the covariance of a huge artefact, the identity would be lost in rounding.
     floor = stiffness + 100 * torch.finfo(X.dtype).eps * C.shape[-1] * mean_diagonal(C)
     return (1 + stiffness) * _inverse(C + floor * identity_like(C)) @ X
 

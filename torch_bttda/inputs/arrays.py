@@ -42,11 +42,22 @@ def as_tensor(X: Any, *, first_trial: int = 0, place: Place = "index {}".format)
     return tensor
 
 
+def as_floats(X: Any) -> Tensor:
+    """Pass a floating-point tensor as it is, gradients and all, and check anything else."""
+    return X if isinstance(X, Tensor) and X.is_floating_point() else as_tensor(X)
+
+
 def peek_shape(X: Any) -> tuple[int, ...]:
     """Return the shape of an array or a list of arrays without reading it; of others, ()."""
     if isinstance(X, list | tuple) and X:
         return (len(X), *getattr(X[0], "shape", ()))
     return tuple(getattr(X, "shape", ()))
+
+
+def signal_shape(trial_shape: Sequence[int]) -> tuple[int, int]:
+    """Return the numbers of channels and of times, which are the last mode longer than 1."""
+    n_times = next((size for size in reversed(trial_shape) if size > 1), 1)
+    return math.prod(trial_shape) // n_times, n_times
 
 
 def _check_finite(X: Tensor, first_trial: int, place: Place) -> None:

@@ -1,21 +1,13 @@
 """Trials that may come as MNE epochs, which know their channels, times and events."""
 
 import sys
-from typing import Any, NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
 
 from torch_bttda.inputs.arrays import as_tensor, check_size
-
-
-class Layout(TypedDict):
-    """What the axes of epochs mean, in plain values that a saved model can keep."""
-
-    ch_names: list[str]
-    sfreq: float
-    tmin: float
-    n_times: int
+from torch_bttda.inputs.layout import Layout, match_layout
 
 
 class Recording(NamedTuple):
@@ -69,41 +61,19 @@ def _describe(epochs: Any) -> Layout:
             f"The epochs need a good data channel, but their types are "
             f"{sorted(set(epochs.get_channel_types()))} and the bad ones {epochs.info['bads']}."
         )
+    return _layout(epochs, names)
+
+
+def _layout(epochs: Any, names: list[str]) -> Layout:
     sfreq, tmin = float(epochs.info["sfreq"]), float(epochs.tmin)
     return Layout(ch_names=names, sfreq=sfreq, tmin=tmin, n_times=len(epochs.times))
 
 
 def _extract(epochs: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    _check_channels(epochs, layout["ch_names"])
-    _check_times(epochs, layout)
+    picks = match_layout(layout, _layout(epochs, epochs.ch_names), epochs.info["bads"])
     if len(epochs.events) == 0:
         return np.empty((0, len(layout["ch_names"]), layout["n_times"])), epochs.events[:, 2]
     # Reading drops rejected epochs, and the caller's object must stay as it is.
     epochs = epochs if epochs.preload else epochs.copy()
-    picks = [epochs.ch_names.index(name) for name in layout["ch_names"]]
     data = epochs.get_data(picks=picks, verbose="error")
     return data, epochs.events[:, 2]
-
-
-def _check_channels(epochs: Any, names: list[str]) -> None:
-    if missing := [name for name in names if name not in epochs.ch_names]:
-        raise ValueError(f"The epochs need every fitted channel, but {missing} are missing.")
-    if bad := [name for name in names if name in epochs.info["bads"]]:
-        raise ValueError(
-            f"The epochs need every fitted channel, but {bad} are marked bad. "
-            "Interpolate them, or fit again without them."
-        )
-
-
-def _check_times(epochs: Any, layout: Layout) -> None:
-    sfreq, tmin, n_times = layout["sfreq"], layout["tmin"], layout["n_times"]
-    if not np.isclose(epochs.info["sfreq"], sfreq, rtol=1e-5):
-        raise ValueError(
-            f"The epochs must have the fitted sampling rate, {sfreq:g} Hz, "
-            f"got {epochs.info['sfreq']:g} Hz. Resample them."
-        )
-    if len(epochs.times) != n_times or abs(epochs.tmin - tmin) > 0.5 / sfreq:
-        raise ValueError(
-            f"The epochs must have the fitted time window, {tmin:g} to "
-            f"{tmin + (n_times - 1) / sfreq:g} s, got {epochs.tmin:g} to {epochs.tmax:g} s."
-        )

@@ -67,10 +67,15 @@ class Batches:
         self._n_trials = n_trials
 
 
-def each_trial_once(loader: data.DataLoader[Any]) -> Iterable[Any]:
-    """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling."""
+def each_trial_once(loader: data.DataLoader[Any], *, shard: bool = False) -> Iterable[Any]:
+    """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling.
+
+    `shard` keeps only this rank's part of a loader that reads its whole dataset.
+    """
     options: dict[str, Any] = {"batch_size": loader.batch_size}
-    if not isinstance(loader.dataset, data.IterableDataset):
+    if shard:
+        options["sampler"] = _indices(data.DistributedSampler(loader.dataset))
+    elif not isinstance(loader.dataset, data.IterableDataset):
         # Without a batch sampler, the dataset itself makes a batch of each index.
         name = "sampler" if loader.batch_sampler is None else "batch_sampler"
         options = {name: _indices(getattr(loader, name))}

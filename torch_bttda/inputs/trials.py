@@ -14,9 +14,11 @@ from torch_bttda.inputs.devices import Device, check_device, chunk_size, split, 
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.labels import as_labels, check_classes
 from torch_bttda.inputs.loaders import Batches, is_loader
+from torch_bttda.rules import require
 
 T = TypeVar("T")
 Chunk = tuple[Tensor, Tensor]
+Step = Callable[[Tensor], Tensor]
 
 # A step's outputs are kept if they have at most this many values, and computed again if not.
 CACHED_VALUES = 2**25
@@ -124,7 +126,7 @@ class Trials:
         X, index = zip(*(chunk for shard in shards for chunk in shard), strict=True)
         return torch.cat(X), torch.cat(index)
 
-    def map(self, step: Callable[[Tensor], Tensor]) -> "Trials":
+    def map(self, step: Step) -> "Trials":
         """Return the trials as they are after a step that treats each one on its own."""
         example = step(self.example)
         size = chunk_size(example)
@@ -190,6 +192,15 @@ def as_trials(
         resident=not streamed and example.device == home,
         distributed=shared,
     )
+
+
+def with_any_labels(X: Any) -> tuple[Any, np.ndarray | None]:
+    """Return `X` and `y` for a fit that needs no labels: an array gets two alternating classes."""
+    if is_loader(X):
+        return X, None
+    X = read_trials(X).X
+    require(len(X) > 1, "The number of trials", "at least 2", len(X))
+    return X, np.arange(len(X)) % 2
 
 
 class _Shard(NamedTuple):

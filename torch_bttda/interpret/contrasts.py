@@ -16,6 +16,7 @@ from torch_bttda.inputs.devices import chunk_size, split, to_host
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.interpret.tracing import Model, open_model, trace
+from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.fit import evaluating
 from torch_bttda.rules import require
 
@@ -116,10 +117,6 @@ def class_contrasts(
         What the axes and values of `X` mean, such as `unit="µV"`. Epochs bring their own.
     freqs : sequence of float, optional
         For an `X` of shape (trials, channels, frequencies, times).
-
-    Returns
-    -------
-    Contrasts
     """
     opened = open_model(model)
     trials, events, layout = read_trials(X, opened.layout)
@@ -198,7 +195,7 @@ def _differences(
     """Return the difference of two classes' means at the layer, and before standardisation."""
     first, second = (labels == label for label in pair)
     weights = torch.from_numpy(first / first.sum() - second / second.sum())
-    size = chunk_size(X.new_empty(model.layer._require_fit()))
+    size = chunk_size(X.new_empty(require_fit(model.layer)))
     total = torch.zeros((), dtype=torch.float64)
     for chunk, shares in zip(split(X, size), split(weights, size), strict=True):
         path = trace(model, chunk)

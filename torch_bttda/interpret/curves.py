@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
+from torch_bttda.estimators.base import read_new, run_module
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.inputs.devices import to_host
@@ -42,10 +43,6 @@ def block_curves(
         Gives the grid, the folds and the score. It need not be fitted, and stays as it is.
     X, y, groups
         As for its `fit`.
-
-    Returns
-    -------
-    BlockCurves
     """
     if not isinstance(search, BTTDAClassifierCV):
         raise TypeError(f"search must be a BTTDAClassifierCV, got {type(search).__name__}.")
@@ -66,8 +63,8 @@ def _nmse(classifier: BTTDAClassifier, X: Any, y: Any) -> float:
 
     def energies(chunk: torch.Tensor) -> torch.Tensor:
         Z = standardize(chunk)
-        residual = Z - layer.reconstruct(Z)  # type: ignore[operator]
+        residual = Z - layer.reconstruct(Z)
         return torch.stack([residual, Z], 1).flatten(2).square().sum(2)
 
-    residual, total = to_host(classifier._run(classifier._read(X), energies)).sum(0)
+    residual, total = to_host(run_module(classifier, read_new(classifier, X), energies)).sum(0)
     return float(residual / total)

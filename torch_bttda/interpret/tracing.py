@@ -11,7 +11,8 @@ from torch import Tensor, nn
 from torch_bttda.estimators.base import ModuleEstimator
 from torch_bttda.frontends.morlet import Morlet
 from torch_bttda.inputs.devices import to_host
-from torch_bttda.inputs.epochs import Layout
+from torch_bttda.inputs.layout import Layout
+from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.fit import first_call
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize, reciprocal
@@ -61,7 +62,7 @@ def open_model(model: Any) -> Model:
             f"model must hold one BTTDALayer or HODALayer, but it holds {len(layers)}. "
             "Pass the part with the layer in question, or fit a BTTDAClassifier to look at."
         )
-    layers[0]._require_fit()
+    require_fit(layers[0])
     return Model(module, layers[0], layout)
 
 

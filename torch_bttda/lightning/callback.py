@@ -9,15 +9,13 @@ from typing import Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities import rank_zero_info
-from lightning.pytorch.utilities.model_helpers import is_overridden
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
+from torch_bttda.lightning import internals
 from torch_bttda.lightning.fitting import fit_module
-from torch_bttda.lightning.patching import replaced
-from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.base import FittedLayer, fitted_layers
 from torch_bttda.rules import is_share, require
 
 
@@ -60,13 +58,12 @@ class FitLayers(Callback):
             return
         self._random_states = []
         # No hook lies between the checkpoint's load and the strategy's setup, which wraps the
-        # model and builds the optimizers. Only there is the model both whole and still free.
-        late = partial(self._prepare, trainer.strategy.setup)
-        self._undo.enter_context(replaced(trainer.strategy, setup=late))
+        # model and builds the optimizers. Only there can a loaded model still get parameters.
+        self._undo.enter_context(internals.around_strategy_setup(trainer, self._prepare))
         for name in ("setup", "configure_model"):
-            if is_overridden(name, pl_module):
+            if internals.has_own(pl_module, name):
                 hook = self._fitting_on_demand(trainer, getattr(pl_module, name))
-                self._undo.enter_context(replaced(pl_module, **{name: hook}))
+                self._undo.enter_context(internals.replaced(pl_module, **{name: hook}))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.unfreeze_at is not None and trainer.optimizers:
@@ -83,7 +80,7 @@ class FitLayers(Callback):
         is_due = self.unfreeze_at is not None and trainer.current_epoch >= self.unfreeze_at
         if is_due and not self._is_released:
             self._is_released = True
-            for layer in _layers(pl_module):
+            for layer in fitted_layers(pl_module):
                 layer.unfreeze()
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -137,16 +134,16 @@ class FitLayers(Callback):
                 if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
                     callback.setup(trainer, module, "fit")  # its copy of the module is unfitted
         self._hold(module)
-        parameters = [p for layer in _layers(module) for p in layer.parameters()]
-        if isinstance(trainer.strategy, DDPStrategy) and any(p.requires_grad for p in parameters):
+        parameters = [p for layer in fitted_layers(module) for p in layer.parameters()]
+        if any(p.requires_grad for p in parameters):
             # Held parameters get no gradient for a while, and the last block's patterns never.
-            trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
+            internals.allow_unused_parameters(trainer)
         setup_strategy(trainer)
 
     def _hold(self, module: LightningModule) -> None:
         """Show frozen parameters as trainable: DDP and optimizers ignore the others for good."""
         is_idle = not any(p.requires_grad for p in module.parameters())
-        ours = dict.fromkeys(p for layer in _layers(module) for p in layer.parameters())
+        ours = dict.fromkeys(p for layer in fitted_layers(module) for p in layer.parameters())
         needed = is_idle or self.unfreeze_at is not None
         earlier = set(self._held if self._is_released else [])
         self._held = [p for p in ours if needed and (not p.requires_grad or p in earlier)]
@@ -182,10 +179,6 @@ class FitLayers(Callback):
         for optimizer, own in zip(optimizers, known, strict=True):
             self._undo.enter_context(optimizer.register_step_pre_hook(partial(remember, own)))
             self._undo.enter_context(optimizer.register_step_post_hook(shorten))
-
-
-def _layers(module: nn.Module) -> list[FittedLayer]:
-    return [layer for layer in module.modules() if isinstance(layer, FittedLayer)]
 
 
 def _require_grad(parameters: list[nn.Parameter], required: bool) -> None:

@@ -9,7 +9,7 @@ from typing import IO, Any
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
-from torch_bttda.nn.base import LoadError, check_version
+from torch_bttda.nn.state import LoadError, check_version
 from torch_bttda.outputs import written_whole
 
 # Where torch keeps what `get_extra_state` returns.

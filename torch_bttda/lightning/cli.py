@@ -14,16 +14,11 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning.pytorch.utilities import rank_zero_info
 from torch.multiprocessing.spawn import ProcessRaisedException
 
-from torch_bttda.extras import needs_extra
-from torch_bttda.inputs.text import read_text
 from torch_bttda.lightning.checkpoints import read_checkpoint
 from torch_bttda.lightning.data import FILE_OPTIONS, TrialsDataModule
+from torch_bttda.lightning.internals import OpenCLI, configs_in_any_encoding
 from torch_bttda.lightning.module import BTTDAModule
-from torch_bttda.lightning.patching import replaced
 from torch_bttda.lightning.writers import ConfigWriter, PredictionWriter
-
-with needs_extra("lightning"):
-    from jsonargparse.typing import Path as ConfigPath
 
 # What a user's own mistake raises. Anything else is a bug, and keeps its traceback.
 MISTAKES = (ValueError, TypeError, OSError, ModuleNotFoundError, MisconfigurationException)
@@ -69,7 +64,7 @@ def main(args: list[str]) -> None:
         sys.exit(f"error: {message}")
 
 
-class Command(LightningCLI):
+class Command(OpenCLI):
     """Lightning's command line, where a checkpoint supplies the defaults of model and data."""
 
     def add_core_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
@@ -80,26 +75,15 @@ class Command(LightningCLI):
             TrialsDataModule, "data", skip={"X", "y", "groups"}, sub_configs=True
         )
 
-    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> Any:
-        parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
-        if subcommand == "predict":
-            parser.add_argument(
-                "--output", type=str, default="predictions.csv", help="The CSV file to write."
-            )
-        return parser
-
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_optimizer_args((torch.optim.Optimizer,))
         parser.add_lr_scheduler_args(lightning_cli.LRSchedulerTypeTuple)
 
     def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
-        read_other = ConfigPath.read_text
-
-        def read_config(path: ConfigPath) -> str:
-            # jsonargparse decodes with the locale's code page, whatever the file says.
-            return read_text(path.absolute) if Path(path.absolute).is_file() else read_other(path)
-
-        with replaced(ConfigPath, read_text=read_config):
+        self.subcommand_parser("predict").add_argument(
+            "--output", type=str, default="predictions.csv", help="The CSV file to write."
+        )
+        with configs_in_any_encoding():
             super().parse_arguments(parser, args)
             command = self.config["subcommand"]
             given = self.config[command]
@@ -109,11 +93,8 @@ class Command(LightningCLI):
                 checkpoint = read_checkpoint(given["ckpt_path"])
                 if command == "fit" and "optimizer_states" not in checkpoint:
                     raise ValueError("A fit cannot resume from a checkpoint with only weights.")
-                self._parser(command).set_defaults(_saved_options(checkpoint, given))
+                self.subcommand_parser(command).set_defaults(_saved_options(checkpoint, given))
                 super().parse_arguments(parser, args)
-
-    def _parse_ckpt_path(self) -> None:
-        """Lightning would let the checkpoint overrule the command line, without a word."""
 
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config[str(self.subcommand)]

@@ -18,6 +18,7 @@ from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.files import RecordingFile, read_recording
 from torch_bttda.inputs.labels import as_labels, check_classes
 from torch_bttda.lightning.description import Description, plain_labels
+from torch_bttda.lightning.internals import epochs_done
 from torch_bttda.lightning.splits import PARTS, split
 from torch_bttda.rules import is_count, is_share, require
 
@@ -182,7 +183,7 @@ class TrialsDataModule(LightningDataModule):
     def _describe(self) -> Description:
         """Return what a fitted model expects, or else what the data are."""
         module = self.trainer and self.trainer.lightning_module
-        if isinstance(fitted := getattr(module, "_description", None), Description):
+        if isinstance(fitted := getattr(module, "description", None), Description):
             return fitted
         if self._saved is not None:
             return Description(**self._saved["description"])
@@ -245,7 +246,7 @@ class TrialsDataModule(LightningDataModule):
         sampler: Any = DistributedSampler(dataset, *ranks, shuffle=part == "train", seed=self.seed)
         if trainer is not None:
             # On a resume, workers fetch their first batches before Lightning sets the epoch.
-            sampler.set_epoch(trainer.fit_loop.epoch_progress.current.processed)  # type: ignore[attr-defined]
+            sampler.set_epoch(epochs_done(trainer))
         return DataLoader(
             dataset, batch_size=self.batch_size, sampler=sampler, num_workers=self.num_workers
         )

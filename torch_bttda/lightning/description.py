@@ -1,6 +1,5 @@
 """What a model's trials and logits mean, in plain values that a checkpoint can keep."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from torch_bttda.inputs.arrays import check_shape
 from torch_bttda.inputs.files import RecordingFile
+from torch_bttda.inputs.layout import match_layout
 
 
 @dataclass(frozen=True)
@@ -34,26 +34,11 @@ class Description:
 
     def trials(self, recording: RecordingFile) -> np.ndarray:
         """Return a recording's trials with these channels, or say why they do not match."""
-        X, names, sfreq, tmin = recording.X, recording.ch_names, recording.sfreq, recording.tmin
-        if self.ch_names and names and names != self.ch_names:
-            if missing := [name for name in self.ch_names if name not in names]:
-                raise ValueError(
-                    f"The data need every fitted channel, but {missing} are missing or marked bad."
-                )
-            if twice := [name for name in self.ch_names if names.count(name) > 1]:
-                raise ValueError(f"Channels are matched by name, but {twice} occur twice.")
-            X = X[:, [names.index(name) for name in self.ch_names]]
-        if self.sfreq and sfreq and not math.isclose(sfreq, self.sfreq, rel_tol=1e-5):
-            raise ValueError(
-                f"The data must have the fitted sampling rate, {self.sfreq:g} Hz, "
-                f"got {sfreq:g} Hz. Resample them."
-            )
-        half_sample = 0.5 / (self.sfreq or sfreq or 1000.0)
-        if self.tmin is not None and tmin is not None and abs(tmin - self.tmin) > half_sample:
-            raise ValueError(
-                f"The trials must have the fitted time window, which starts at {self.tmin:g} s, "
-                f"but start at {tmin:g} s."
-            )
+        X = recording.X
+        fitted = {**vars(self), "n_times": self.shape[-1]}
+        picks = match_layout(fitted, {**vars(recording), "n_times": X.shape[-1]})
+        if picks not in (None, list(range(X.shape[1]))):
+            X = X[:, picks]
         check_shape(X.shape, tuple(self.shape), "The model")
         return X
 

@@ -11,8 +11,6 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.utilities import CombinedLoader
-from lightning.pytorch.utilities.model_helpers import is_overridden
-from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.utils import data
@@ -20,8 +18,8 @@ from torch.utils import data
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.loaders import Batches, each_trial_once
 from torch_bttda.inputs.trials import CACHED_VALUES, Trials, as_trials
-from torch_bttda.lightning.patching import replaced
-from torch_bttda.nn.base import FittedLayer, restored_on_failure, warn_once
+from torch_bttda.lightning import internals
+from torch_bttda.nn.base import FittedLayer, fit_layer, restored_on_failure, warn_once
 from torch_bttda.nn.fit import evaluating, first_call, unfitted_layers
 
 LABEL_KEYS = ("y", "label", "labels", "target", "targets")
@@ -33,8 +31,8 @@ Run = Callable[[Any], Any]
 
 
 def training_loader(trainer: Trainer) -> Any:
-    """Return the training loader, wherever the user put it, before Lightning asks for it."""
-    loader = trainer.fit_loop._data_source.dataloader()
+    """Return the one training loader, which can be read several times."""
+    loader = internals.given_training_data(trainer)
     if isinstance(loader, Mapping | Sequence | CombinedLoader):
         raise TypeError(
             f"The layers are fitted from one training loader, got a {type(loader).__name__} of "
@@ -55,7 +53,7 @@ def fit_module(trainer: Trainer, module: LightningModule, label_key: int | str |
         return False
     trainer.precision_plugin.convert_module(module)
     trainer.strategy.model_to_device()
-    batches = _Batches(trainer, _own_shard(trainer, training_loader(trainer)))
+    batches = _Mapped(partial(internals.as_step_receives, trainer), _own_shard(trainer))
     with (
         torch.compiler.set_stance("force_eager"),
         full_precision(),
@@ -68,41 +66,29 @@ def fit_module(trainer: Trainer, module: LightningModule, label_key: int | str |
         while unfitted := unfitted_layers(module):
             run, layer = _choose_run(module, example, unfitted)
             _copy_rank_zero(trainer, module)
-            layer._fit_trials(_as_trials(trainer, _Inputs(batches, run, layer, label_key)))
+            inputs = _Mapped(partial(_reaching, run, layer, label_key), batches)
+            fit_layer(layer, _as_trials(trainer, inputs))
         _size_lazy_modules(module, run or _runs(module)[0], example)
         warn_once(layers)
     return True
 
 
 @dataclass(frozen=True)
-class _Batches:
-    """The training batches as the training step receives them."""
+class _Mapped:
+    """A function of each batch of a loader, which can be read any number of times."""
 
-    trainer: Trainer
+    function: Run
     loader: Iterable[Any]
 
     def __iter__(self) -> Iterator[Any]:
-        for batch in self.loader:
-            batch = self.trainer.precision_plugin.convert_input(batch)
-            batch = self.trainer.lightning_module._on_before_batch_transfer(batch)
-            yield self.trainer.strategy.batch_to_device(batch)
+        return map(self.function, self.loader)
 
 
-@dataclass(frozen=True)
-class _Inputs:
-    """A loader of what reaches one layer, with the labels."""
-
-    batches: _Batches
-    run: Run
-    layer: FittedLayer
-    label_key: int | str | None
-
-    def __iter__(self) -> Iterator[tuple[Tensor, Any]]:
-        for batch in self.batches:
-            yield first_call(self.run, batch, [self.layer])[1], _labels(batch, self.label_key)
+def _reaching(run: Run, layer: FittedLayer, label_key: int | str | None, batch: Any) -> Any:
+    return first_call(run, batch, [layer])[1], _labels(batch, label_key)
 
 
-def _as_trials(trainer: Trainer, inputs: _Inputs) -> Trials:
+def _as_trials(trainer: Trainer, inputs: _Mapped) -> Trials:
     """Keep a layer's inputs if they are few: a fit makes many passes, and a loader's are slow."""
     kept: list[tuple[Tensor, np.ndarray]] = []
     n_values = 0
@@ -132,23 +118,13 @@ def _labels(batch: Any, key: int | str | None) -> Any:
     )
 
 
-def _own_shard(trainer: Trainer, loader: Any) -> Any:
+def _own_shard(trainer: Trainer) -> Any:
     """Return this rank's trials, each once. Ranks that all read everything count it once too."""
-    if not isinstance(loader, data.DataLoader):
+    if not isinstance(loader := training_loader(trainer), data.DataLoader):
         return loader
     is_plain = type(loader.sampler) in (data.SequentialSampler, data.RandomSampler)
     is_plain &= type(loader.batch_sampler) is data.BatchSampler and loader.batch_size is not None
-    if is_plain and trainer._data_connector._requires_distributed_sampler(loader):
-        loader = data.DataLoader(
-            loader.dataset,
-            loader.batch_size,
-            sampler=data.DistributedSampler(loader.dataset),
-            num_workers=loader.num_workers,
-            collate_fn=loader.collate_fn,
-            worker_init_fn=loader.worker_init_fn,
-            multiprocessing_context=loader.multiprocessing_context,
-        )
-    return each_trial_once(loader)
+    return each_trial_once(loader, shard=is_plain and internals.will_shard(trainer, loader))
 
 
 def _choose_run(
@@ -184,7 +160,7 @@ def _runs(module: LightningModule) -> list[Run]:
     # How many optimizers a manual step unpacks shows only by trying.
     counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
     runs: list[Run] = [partial(_idle_step, module, count) for count in counts]
-    if is_overridden("forward", module):
+    if internals.has_own(module, "forward"):
         runs.append(lambda batch: module(_copy(batch[0])))
     return runs
 
@@ -193,12 +169,12 @@ def _idle_step(module: LightningModule, n_optimizers: int, batch: Any) -> None:
     """Run the training step with nothing to log to and nothing to optimize."""
     idle = _Idle()
     tools = ("log", "log_dict", "manual_backward", "toggle_optimizer", "untoggle_optimizer")
-    with replaced(
+    with internals.replaced(
         module,
         optimizers=lambda *_, **__: idle if n_optimizers == 1 else [idle] * n_optimizers,
         **dict.fromkeys(tools, idle),
     ):
-        takes_number = is_param_in_hook_signature(module.training_step, "batch_idx", min_args=2)
+        takes_number = internals.takes_batch_number(module.training_step)
         module.training_step(_copy(batch), *([0] if takes_number else []))
 
 

@@ -21,11 +21,11 @@ from torch_bttda.lightning.data import Part
 from torch_bttda.lightning.description import Description, plain_labels
 from torch_bttda.lightning.fitting import training_loader
 from torch_bttda.lightning.scores import Scores
-from torch_bttda.nn.base import FORMAT_VERSION, LoadError
 from torch_bttda.nn.fit import unfitted_layers
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
+from torch_bttda.nn.state import FORMAT_VERSION, LoadError
 from torch_bttda.rules import require
 
 LAYER_OPTIONS = ("n_blocks", "theta", "ranks", "shrinkage", "toeplitz")
@@ -108,7 +108,7 @@ class BTTDAModule(LightningModule):
         # Building these refuses bad settings before any data are read.
         BTTDALayer(**self._options(LAYER_OPTIONS))
         FitLayers(unfreeze_at=unfreeze_at, lr_factor=lr_factor)
-        self._description: Description | None = None
+        self.description: Description | None = None
 
     @property
     def classes_(self) -> np.ndarray:
@@ -141,10 +141,10 @@ class BTTDAModule(LightningModule):
         if stage != "fit":
             return
         if unfitted_layers(self):  # an earlier fit failed
-            self._description = None
+            self.description = None
         loader = training_loader(self.trainer)
         trials = as_trials(loader)
-        if self._description is None:
+        if self.description is None:
             found = Description(plain_labels(trials.classes), list(trials.shape))
             self._build(_description_of(loader) or found)
         weights = torch.ones(len(self.classes_), dtype=torch.float64)
@@ -186,12 +186,12 @@ class BTTDAModule(LightningModule):
 
     def get_extra_state(self) -> dict[str, Any]:
         # As part of the state dict, this also comes back from the workers of `ddp_spawn`.
-        description = self._description and asdict(self._description)
+        description = self.description and asdict(self.description)
         return {"format_version": FORMAT_VERSION, "description": description}
 
     def set_extra_state(self, state: Any) -> None:
         # torch calls this before it turns to the children, so it loads the new ones.
-        if state["description"] and state != self.get_extra_state():
+        if state["description"] and state["description"] != self.get_extra_state()["description"]:
             self._build(Description(**state["description"]))
 
     def load_state_dict(
@@ -218,11 +218,11 @@ class BTTDAModule(LightningModule):
         return {name: self.hparams[name] for name in names if self.hparams[name] is not None}
 
     def _described(self) -> Description:
-        if self._description is None:
+        if self.description is None:
             raise NotFittedError(
                 "This BTTDAModule is not fitted yet. Call trainer.fit, or load a checkpoint."
             )
-        return self._description
+        return self.description
 
     def _build(self, description: Description) -> None:
         n_classes, layer = len(description.classes), self._options(LAYER_OPTIONS)
@@ -239,7 +239,7 @@ class BTTDAModule(LightningModule):
         self.scores = Scores(n_classes)
         # torch's own mean divides by the batch's weight, which undoes the weights in small batches.
         self.loss = nn.CrossEntropyLoss(torch.ones(n_classes), reduction="none")
-        self._description = description
+        self.description = description
         self.train(self.training).to(self.device)
 
     def _numbers(self, y: Any, loader: Any) -> Tensor:

@@ -1,27 +1,45 @@
-"""From members' held-out scores to calibrated logits. `y` holds class numbers."""
+"""From held-out scores to calibrated logits. `y` holds class numbers."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_bttda.frontends.signals import steps
+from torch_bttda.inputs.trials import Step, Trials
+from torch_bttda.models.folds import held_out_scores
+from torch_bttda.nn.base import FittedLayer, require_fit
+from torch_bttda.nn.state import State
 
 # How strongly the members' weights are held to their prior shares.
 STIFFNESS = 20.0
 
 
-def deal_folds(key: Tensor, y: Tensor, n_folds: int) -> Tensor:
-    """Return each trial's fold, dealt within its class by the rank of `key` and not by position.
+class Calibration(FittedLayer):
+    """Turn a model's scores into logits, by a slope and biases that cross-validation finds.
 
-    The only trial of a class gets -1: it is never held out.
+    `fit_scores` fits such a model on some trials, and returns its function to (trials, classes)
+    scores. Training may change `bias`, but not the slope: the fitted trials would inflate it.
     """
-    folds = torch.full_like(y, -1)
-    for label in y.unique():
-        if (members := y == label).sum() > 1:
-            folds[members] = key[members].argsort().argsort() % n_folds
-    return folds
+
+    axes = {"slope": (), "bias": ("classes",)}
+    parameter_names = ("bias",)
+
+    def __init__(self, fit_scores: Callable[[Trials], Step], trainable: bool) -> None:
+        super().__init__(trainable)
+        self.fit_scores = fit_scores
+
+    def forward(self, X: Tensor, scores: Tensor) -> Tensor:
+        """Return logits, (trials, classes). Only a fit needs the trials `X` behind the scores."""
+        require_fit(self)
+        return self.slope.to(scores.dtype) * scores + self.bias.to(scores.dtype)
+
+    def fit_state(self, trials: Trials) -> State:
+        scores, y = held_out_scores(trials, self.fit_scores, lambda X: X)
+        slope, bias = calibrate(scores, y, trials.counts / trials.n_trials)
+        return {"slope": slope, "bias": bias}
 
 
 def weigh_members(scores: Tensor, y: Tensor, shares: Tensor, priors: Tensor) -> Tensor:

@@ -1,263 +1,140 @@
-"""The network of `ERPDecoder`. `duration` is that of a trial, in seconds."""
+"""The network of `ERPDecoder`."""
 
-import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.frontends.base import SignalLayer, signal_shape, varying_entries
-from torch_bttda.frontends.evoked import fit_sources, stationary_lda
-from torch_bttda.frontends.signals import resampling, smoothing, wavelets
-from torch_bttda.frontends.whitening import inverse_root, whiten_each_trial
+from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
+from torch_bttda.frontends.sources import EvokedSources
+from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
 from torch_bttda.inputs.devices import to_host
-from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.models.calibration import calibrate, deal_folds, weigh_members
-from torch_bttda.models.ensemble import Ensemble
-from torch_bttda.nn.base import FittedLayer, Shapes, State
-from torch_bttda.nn.fit import fit_model
+from torch_bttda.inputs.trials import Step, Trials, as_trials
+from torch_bttda.models.calibration import calibrate, weigh_members
+from torch_bttda.models.folds import held_out_scores, require_spare_trials
+from torch_bttda.models.stationary import StationaryLDA
+from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
-from torch_bttda.rules import require
+from torch_bttda.nn.state import State
 
-# Hz. ERPs have little above half of this rate, and are smooth over one of its samples.
-RATE = 48
-MIN_TIMES, MAX_TIMES = 16, 96
-N_SOURCES, N_TENSOR_SOURCES = 16, 8
-# The weight of the training trials' covariance against a trial's own.
-STIFFNESS = 3.0
 # The members' weights before any trial is seen. With few trials, power is mostly noise.
-SHARES = (0.75, 0.25, 0.0)
-N_FOLDS = 4
+SHARES = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
 
 
-def erp_network(duration: float) -> nn.Sequential:
-    """Return the unfitted model, from trials to calibrated logits."""
-    return nn.Sequential(Resampling(duration), Stack(Members(duration)))
+class ERPNet(FittedLayer):
+    """From event-related potentials, (trials, channels, times), to calibrated logits.
 
+    Three members read the same sources: an LDA for stationary noise, BTTDA on the waveforms, and
+    BTTDA on their power. Their scores on four inner folds weigh them and calibrate the sum.
 
-class Resampling(SignalLayer):
-    """Bring trials to about `RATE`, as (trials, channels, times)."""
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate in Hz.
 
-    matrix: Tensor
+    Examples
+    --------
+    >>> from torch_bttda import ERPNet, fit_layers, simulate
+    >>> data = simulate.erp(100, 8)
+    >>> fit_layers(ERPNet(data.sfreq), data.X, data.y)(data.X).shape
+    torch.Size([100, 2])
+    """
 
-    def __init__(self, duration: float) -> None:
+    axes = {
+        "score_mean": ("classes", len(SHARES)),
+        "score_gain": (len(SHARES),),
+        "weight": (len(SHARES),),
+        "bias": ("classes",),
+    }
+    parameter_names = ("weight", "bias")
+
+    def __init__(self, sfreq: float) -> None:
         super().__init__()
-        self.duration = duration
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._signals(X)
-        return X @ self.matrix.to(X.dtype)
-
-    def _fit(self, trials: Trials) -> State:
-        _, n_times = signal_shape(trials.shape)
-        require(n_times > 1, "The number of samples in a trial", "at least 2", n_times)
-        n_kept = min(n_times, max(MIN_TIMES, round(RATE * self.duration)), MAX_TIMES)
-        return {"varies": varying_entries(trials), "matrix": resampling(n_times, n_kept)}
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        shape = signal_shape(trial_shape)
-        return {"varies": shape, "matrix": (shape[1], state["matrix"].shape[1])}
-
-
-class _EvokedLayer(FittedLayer):
-    """A layer on resampled trials that lie on the host in float64 when it is fitted."""
-
-    def __init__(self, duration: float) -> None:
-        super().__init__()
-        self.duration = duration
-
-    def _width(self, trials: Trials) -> float:
-        """Return the number of samples over which an ERP is smooth."""
-        return trials.shape[1] / self.duration / RATE
-
-
-class Sources(_EvokedLayer):
-    """Tame drifts, whiten, and keep the spatial components with the most class contrast."""
-
-    _parameter_names = ("spatial",)
-
-    gain: Tensor
-    spatial: nn.Parameter
-    temporal: Tensor
-    mean: Tensor
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._check(X)
-        filters = (self.spatial * self.gain.T).to(X.dtype)
-        return filters @ X @ self.temporal.to(X.dtype) - self.mean.to(X.dtype)
-
-    def _fit(self, trials: Trials) -> State:
-        return fit_sources(*trials.gather(), self._width(trials), N_SOURCES)._asdict()
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        (n_channels, n_times), n_sources = trial_shape, len(state["spatial"])
-        return {
-            "gain": (n_channels, 1),
-            "spatial": (n_sources, n_channels),
-            "temporal": (n_times, n_times),
-            "mean": (n_sources, n_times),
-        }
-
-
-class TrialWhitening(nn.Module):
-    """Turn down the spatial directions in which each trial is noisy itself."""
-
-    def forward(self, X: Tensor) -> Tensor:
-        return whiten_each_trial(X, STIFFNESS)
-
-
-class StationaryLDA(_EvokedLayer):
-    """Class scores from all sources and times, with stationary noise and smooth contrasts."""
-
-    _parameter_names = ("weight",)
-
-    weight: nn.Parameter
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._check(X)
-        return X.flatten(1) @ self.weight.to(X.dtype).T
-
-    def _fit(self, trials: Trials) -> State:
-        return {"weight": stationary_lda(*trials.gather(), self._width(trials))}
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        return {"weight": (len(state["weight"]), math.prod(trial_shape))}
-
-
-class Waveforms(_EvokedLayer):
-    """The leading sources, smoothed over time."""
-
-    kernel: Tensor
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._check(X)
-        return X[:, :N_TENSOR_SOURCES] @ self.kernel.to(X.dtype)
-
-    def _fit(self, trials: Trials) -> State:
-        return {"kernel": smoothing(trials.shape[1], 0.8 * self._width(trials))}
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        return {"kernel": (trial_shape[1], trial_shape[1])}
-
-
-class WaveletPower(_EvokedLayer):
-    """The leading sources' log power from 4 to 20 Hz: what is not in phase with the stimulus."""
-
-    wavelets: Tensor
-    gain: Tensor
-    mean: Tensor
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._check(X)
-        power = _power(X, self.wavelets.to(X.dtype))
-        return (power * self.gain.to(X.dtype)).log1p() - self.mean.to(X.dtype)
-
-    def _fit(self, trials: Trials) -> State:
-        n_times, length = trials.shape[1], max(4.0, RATE / 4 * self._width(trials))  # 250 ms
-        n_windows = min(max(2, round(3 * n_times / length)), 24)
-        bank = wavelets(n_times, length, min(5, int(length // 2)), n_windows)
-        power = _power(trials.gather()[0], bank)
-        gain = inverse_root(power.mean((0, 3)))[..., None] ** 2
-        return {"wavelets": bank, "gain": gain, "mean": (power * gain).log1p().mean(0)}
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        n_sources, n_frequencies, n_windows = state["mean"].shape
-        return {
-            "wavelets": (trial_shape[1], 2, n_frequencies, n_windows),
-            "gain": (n_sources, n_frequencies, 1),
-            "mean": (min(trial_shape[0], N_TENSOR_SOURCES), n_frequencies, n_windows),
-        }
-
-
-def _power(X: Tensor, bank: Tensor) -> Tensor:
-    parts = (X[:, :N_TENSOR_SOURCES] @ bank.flatten(1)).unflatten(2, bank.shape[1:])
-    return parts[:, :, 0].square() + parts[:, :, 1].square()
-
-
-class ScoreScaling(FittedLayer):
-    """Centre a member's class scores, and give them a total variance of 1."""
-
-    mean: Tensor
-    gain: Tensor
-
-    def forward(self, X: Tensor) -> Tensor:
-        X = self._check(X)
-        return (X - X.mean(1, keepdim=True) - self.mean.to(X.dtype)) * self.gain.to(X.dtype)
-
-    def _fit(self, trials: Trials) -> State:
-        scores, _ = trials.gather()
-        scores = scores - scores.mean(1, keepdim=True)
-        return {"mean": scores.mean(0), "gain": inverse_root(scores.var(0).sum())}
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        return {"mean": trial_shape, "gain": ()}
-
-
-class Members(nn.Module):
-    """Three small decoders on the same sources. Returns scores, (trials, classes, members)."""
-
-    def __init__(self, duration: float) -> None:
-        super().__init__()
-        self.sources = Sources(duration)
+        self.resampling = Resampling(sfreq)
+        rate = min(sfreq, RATE)
+        self.sources = EvokedSources(rate)
         self.whitening = TrialWhitening()
-        self.stationary = nn.Sequential(StationaryLDA(duration), ScoreScaling())
+        self.stationary = StationaryLDA(rate)
         self.waveform = nn.Sequential(
-            Waveforms(duration),
-            BTTDALayer(6, ranks=1, toeplitz=(-1,), tol=1e-2),
-            LDAHead(whiten=False),
-            ScoreScaling(),
+            Waveforms(rate), BTTDALayer(6, ranks=1, toeplitz=(-1,), tol=1e-2), LDAHead(whiten=False)
         )
         self.power = nn.Sequential(
-            WaveletPower(duration),
+            WaveletPower(rate),
             BTTDALayer(2, ranks=1, shrinkage=0.5, tol=1e-2),
             LDAHead(whiten=False),
-            ScoreScaling(),
         )
 
     def forward(self, X: Tensor) -> Tensor:
-        sources = self.sources(X)
-        whitened = self.whitening(sources)
-        scores = [self.stationary(whitened), self.waveform(whitened), self.power(sources)]
-        return torch.stack(scores, 2)
-
-    def fit(self, X: Tensor, y: Tensor) -> "Members":
-        """Fit as `fit_layers` would, but compute what the members share only once."""
-        trials = as_trials(X, y)
-        fit_model(self.sources, trials)
-        sources = trials.map(self.sources)
-        whitened = sources.map(self.whitening)
-        fit_model(self.stationary, whitened)
-        fit_model(self.waveform, whitened)
-        fit_model(self.power, sources)
-        return self
-
-
-class Stack(Ensemble):
-    """Weigh and calibrate the members by their scores on trials that they were not fitted on."""
-
-    _parameter_names = ("weight", "bias")
-
-    weight: nn.Parameter
-    bias: nn.Parameter
-
-    def forward(self, X: Tensor) -> Tensor:
-        scores: Tensor = self.members(self._check(X))
+        scores = self._scores(self.resampling(self.check_input(X)))
         return (scores * self.weight.to(scores.dtype)).sum(2) + self.bias.to(scores.dtype)
 
-    def _fit(self, trials: Trials) -> State:
-        X, y = trials.gather()
-        X = to_host(X)
-        members = self._unfitted_members().fit(X, y)
-        folds = deal_folds(members.sources(X).square().sum((1, 2)), y, N_FOLDS)
-        tests = [folds == fold for fold in range(int(folds.max()) + 1)]
-        scores = torch.cat([self._unfitted_members().fit(X[~t], y[~t])(X[t]) for t in tests])
-        labels = torch.cat([y[test] for test in tests])
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        self.resampling.check_sizes(trial_shape)
 
-        priors = trials.counts / trials.n_trials
-        weights = weigh_members(scores, labels, scores.new_tensor(SHARES), priors)
-        slope, bias = calibrate(scores @ weights, labels, priors)
-        self.members = members.to(trials.example.dtype).to(trials.example.device)
-        return {"weight": slope * weights, "bias": bias}
+    def fit_state(self, trials: Trials) -> State:
+        require_spare_trials(trials)
+        net = unfitted_copy(self)
+        fit_model(net.resampling, trials)
+        n_times, n_kept = net.resampling.matrix.shape
+        for layer in net.modules():
+            if layer is not net.resampling and hasattr(layer, "sfreq"):
+                layer.sfreq = net.resampling.sfreq * n_kept / n_times
+        X, y = trials.map(net.resampling).gather()
+        resampled, priors = as_trials(to_host(X), y), trials.counts / trials.n_trials
 
-    def _own_shapes(self, state: State) -> Shapes:
-        return {"weight": (len(SHARES),), "bias": (len(state["members.stationary.0.weight"]),)}
+        net._fit_members(resampled)
+        scores, y = held_out_scores(
+            resampled, lambda others: unfitted_copy(net)._fit_members(others), net.sources
+        )
+        weights = weigh_members(scores, y, scores.new_tensor([*SHARES.values()]), priors)
+        slope, bias = calibrate(scores @ weights, y, priors)
+        return {**net.state_dict(), "weight": slope * weights, "bias": bias}
+
+    def upgrade_state(self, state: State) -> State:
+        return _from_format_1(state) if "0.format_version" in state else state
+
+    def _fit_members(self, resampled: Trials) -> Step:
+        """Fit the members, give each one's scores a variance of 1, and return `_scores`."""
+        fit_model(self.sources, resampled)
+        sources = resampled.map(self.sources)
+        whitened = sources.map(self.whitening)
+        inputs = {self.stationary: whitened, self.waveform: whitened, self.power: sources}
+        for member, trials in inputs.items():
+            fit_model(member, trials)
+        scores = _centred([trials.map(member).gather()[0] for member, trials in inputs.items()])
+        self.register_buffer("score_mean", scores.mean(0))
+        self.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
+        return self._scores
+
+    def _scores(self, resampled: Tensor) -> Tensor:
+        """Return the members' scaled scores, (trials, classes, members)."""
+        sources = self.sources(resampled)
+        whitened = self.whitening(sources)
+        scores = _centred([self.stationary(whitened), self.waveform(whitened), self.power(sources)])
+        return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
+
+
+def _centred(members: list[Tensor]) -> Tensor:
+    scores = torch.stack(members, 2)
+    return scores - scores.mean(1, keepdim=True)
+
+
+def _from_format_1(old: State) -> State:
+    """Format 1 was a sequence of the resampling and the rest, and each member scaled its scores."""
+    scalings = ("1.members.stationary.1.", "1.members.waveform.3.", "1.members.power.3.")
+    prefixes = {
+        "0.": "resampling.",
+        "1.members.stationary.0.": "stationary.",
+        "1.members.": "",
+        "1.": "",
+    }
+    state = {}
+    for name, tensor in old.items():
+        if not name.startswith(scalings):
+            prefix = next(filter(name.startswith, prefixes), "")
+            state[prefixes.get(prefix, "") + name.removeprefix(prefix)] = tensor
+    for name in ("mean", "gain"):
+        state[f"score_{name}"] = torch.stack([old[scaling + name] for scaling in scalings], -1)
+    return {**state, "trial_shape": old["0.trial_shape"]}

@@ -1,5 +1,7 @@
 """The network of `MotorImageryDecoder`."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
@@ -10,12 +12,13 @@ from torch_bttda.frontends.whitening import identity_like, inverse_root
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.models.calibration import calibrate
-from torch_bttda.models.ensemble import Ensemble
+from torch_bttda.models.folds import require_spare_trials
 from torch_bttda.models.kernels import fit_kernels, gaussian_kernel
-from torch_bttda.nn.base import Shapes, State
-from torch_bttda.nn.fit import fit_model
+from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.state import State
 
 BROAD_BAND, N_DELAYS = (6.0, 38.0), 6
 # The Gaussian kernel's squared width, over the mean squared distance of a trial from the centre.
@@ -24,13 +27,35 @@ BTTDA_SHARE = 0.2
 MAX_TRIALS = 6000
 
 
-def imagery_network(sfreq: float) -> nn.Module:
-    """Return the unfitted model, from trials to calibrated logits."""
-    return KernelStack(Views(sfreq))
+class ImageryNet(FittedLayer):
+    """From motor imagery, (trials, channels, times) from the cue on, to calibrated logits.
 
+    A Gaussian process is linear in each band's log covariance, once more in its diagonal, and
+    Gaussian in the distances between lagged covariances, for which it keeps the training trials'
+    own. BTTDA adds the time course of the sources' power.
 
-class Views(nn.Module):
-    """Three views of a trial: band covariances, a lagged covariance, and BTTDA's class scores."""
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate in Hz, above 40.
+
+    Examples
+    --------
+    >>> from torch_bttda import ImageryNet, fit_layers, simulate
+    >>> data = simulate.motor_imagery(40)
+    >>> fit_layers(ImageryNet(data.sfreq), data.X, data.y)(data.X).shape
+    torch.Size([40, 2])
+    """
+
+    axes = {
+        "band_weight": ("classes", "bands", "rank", "rank"),
+        "lagged_weight": ("classes", "trials"),
+        "score_weight": (),
+        "bias": ("classes",),
+        "anchors": ("trials", "features"),
+        "width": (),
+    }
+    parameter_names = ("band_weight", "lagged_weight", "score_weight", "bias")
 
     def __init__(self, sfreq: float) -> None:
         super().__init__()
@@ -38,31 +63,8 @@ class Views(nn.Module):
         self.lagged = LogCovariances(sfreq, bands=[BROAD_BAND], n_delays=N_DELAYS)
         self.power = nn.Sequential(SourcePower(sfreq), BTTDALayer(2, ranks=1), LDAHead())
 
-    def forward(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return (trials, bands, rank, rank), (trials, features) and (trials, classes)."""
-        scores = self.power(X)
-        lagged = upper_triangles(self.lagged(X)).flatten(1)
-        return self.bands(X).flatten(1, 2), lagged, scores - scores.mean(1, keepdim=True)
-
-
-class KernelStack(Ensemble):
-    """A Gaussian process on the covariances, joined with BTTDA's scores and calibrated.
-
-    It is linear in each band's log covariance, and once more in its diagonal; and it is Gaussian
-    in the distances between lagged covariances, for which it keeps the training trials' own.
-    """
-
-    _parameter_names = ("band_weight", "lagged_weight", "score_weight", "bias")
-
-    band_weight: nn.Parameter
-    lagged_weight: nn.Parameter
-    score_weight: nn.Parameter
-    bias: nn.Parameter
-    anchors: Tensor
-    width: Tensor
-
     def forward(self, X: Tensor) -> Tensor:
-        bands, lagged, scores = self.members(self._check(X))
+        bands, lagged, scores = self._views(self.check_input(X))
         dtype = bands.dtype
         similarities = gaussian_kernel(lagged, self.anchors.to(dtype), self.width.to(dtype))
         logits: Tensor = (
@@ -72,38 +74,36 @@ class KernelStack(Ensemble):
         )
         return logits + self.bias.to(dtype)
 
-    def _fit(self, trials: Trials) -> State:
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        self.bands.check_sizes(trial_shape)
+
+    def fit_state(self, trials: Trials) -> State:
+        require_spare_trials(trials)
         if trials.n_trials > MAX_TRIALS:
             raise ValueError(
                 f"The imagery decoder compares all pairs of trials, so it takes at most "
                 f"{MAX_TRIALS:,}, got {trials.n_trials:,}. Use fewer, or fit SourcePower, "
                 "BTTDALayer and LDAHead with fit_layers."
             )
-        self.members = self._unfitted_members()
-        for view in self.members.children():
+        net = unfitted_copy(self)
+        for view in net.children():
             fit_model(view, trials)
-        return _fit_stack(*self._gather_views(trials))
-
-    def _gather_views(self, trials: Trials) -> list[Tensor]:
-        """Return the views and the class numbers, from one pass: a loader may shuffle."""
-        shapes = [view.shape[1:] for view in self.members(trials.example)]
+        # All views come from one pass, since a loader may shuffle.
+        shapes = [view.shape[1:] for view in net._views(trials.example)]
         joined, y = trials.map(
-            lambda X: torch.cat([view.flatten(1) for view in self.members(X)], 1)
+            lambda X: torch.cat([v.flatten(1) for v in net._views(X)], 1)
         ).gather()
-        views = to_host(joined).split([shape.numel() for shape in shapes], 1)
-        return [*(view.unflatten(1, shape) for view, shape in zip(views, shapes, strict=True)), y]
+        bands, lagged, scores = to_host(joined).split([shape.numel() for shape in shapes], 1)
+        return {**net.state_dict(), **_fit_stack(bands.unflatten(1, shapes[0]), lagged, scores, y)}
 
-    def _own_shapes(self, state: State) -> Shapes:
-        n_classes, n_trials = state["lagged_weight"].shape
-        n_rows = state["members.lagged.filters"].shape[1]
-        return {
-            "band_weight": (n_classes, *state["members.bands.filters"].shape),
-            "lagged_weight": (n_classes, n_trials),
-            "score_weight": (),
-            "bias": (n_classes,),
-            "anchors": (n_trials, n_rows * (n_rows + 1) // 2),
-            "width": (),
-        }
+    def upgrade_state(self, state: State) -> State:
+        return {name.removeprefix("members."): tensor for name, tensor in state.items()}  # format 1
+
+    def _views(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return (trials, bands, rank, rank), (trials, features) and (trials, classes)."""
+        scores = self.power(X)
+        lagged = upper_triangles(self.lagged(X)).flatten(1)
+        return self.bands(X).flatten(1, 2), lagged, scores - scores.mean(1, keepdim=True)
 
 
 def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> State:
@@ -120,9 +120,10 @@ def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> Stat
     # Regression on one-hot targets gives about a logit over twice the number of classes.
     to_logits = 2 * len(priors)
     slope, bias = calibrate(to_logits * fit.held_out, y, priors)
-    # BTTDA has seen these trials, so it may speak only as loudly as the held-out scores do.
-    loudness = fit.held_out.norm() * inverse_root((scores - scores.mean(0)).square().sum())
-    score_weight = slope * to_logits * BTTDA_SHARE * loudness
+    # BTTDA was fitted on these trials, so its scores are too confident. They are scaled by
+    # ||held-out scores|| / ||centred BTTDA scores|| before they get their share.
+    scale = fit.held_out.norm() * inverse_root((scores - scores.mean(0)).square().sum())
+    score_weight = slope * to_logits * BTTDA_SHARE * scale
     dual = slope * to_logits * (1 - BTTDA_SHARE) * fit.dual.T
 
     on_whole, on_diagonals, on_lagged = fit.weights[:, None, None].split(n_bands)

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import as_tensor, check_shape
-from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
 from torch_bttda.nn.standardize import Standardize
@@ -99,18 +99,13 @@ def _steps(module: nn.Module, path: str) -> list[nn.Module]:
             "forward hook, which may be nonlinear. Remove the hook first."
         )
     if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
-        children = module._modules.items()  # `named_children` would skip a module used twice
-        return [
-            step
-            for name, child in children
-            if child is not None
-            for step in _steps(child, f"{path}.{name}")
-        ]
+        names = {child: name for name, child in module.named_children()}
+        return [step for child in module for step in _steps(child, f"{path}.{names[child]}")]
     if type(module) not in AFFINE or not getattr(module, "track_running_stats", True):
         raise ValueError(
             f"to_affine takes linear modules only, but {path} is a {type(module).__name__}, "
             "which is nonlinear or not known to be linear."
         )
     if isinstance(module, FittedLayer):
-        module._require_fit()
+        require_fit(module)
     return [module]

@@ -10,31 +10,49 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import as_tensor, check_modes, check_shape, peek_shape
+from torch_bttda.inputs.arrays import as_floats, as_tensor, check_shape, peek_shape
 from torch_bttda.inputs.devices import Device
 from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.nn.loading import Load, Undo
+from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
 
-FORMAT_VERSION = 1
-
-# Facts about a fit. They are buffers, which torch's weight averaging would round down.
+# Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
+# keeps their values in Python too, and saves those.
 _FACTS = ("format_version", "trial_shape", "block_ranks", "labels")
-
-State = dict[str, Tensor]
-Shapes = dict[str, tuple[int, ...]]
 
 
 class FittedLayer(nn.Module):
-    """A module whose tensors do not exist until it is fitted or loaded.
+    """A module whose tensors come from a fit on labelled trials, or from a saved state.
 
-    A subclass gives `_fit`, which returns its tensors by name, and `_shapes`, which says what a
-    whole set of them looks like. Fitting and loading then install them in the same way.
+    A subclass gives `axes`, `fit_state` and `forward`. It can then be fitted by `fit_layers` and
+    the callbacks, from arrays, loaders and several ranks, and be saved and loaded.
+
+    Attributes
+    ----------
+    axes : dict
+        For each tensor, the sizes of its axes, against which a state is checked. A name stands
+        for the same size wherever it occurs; "entries", "channels" and "times" are a trial's.
+    parameter_names : tuple of str
+        The tensors that are parameters. The others are buffers.
+    input_shape : tuple of int, or None
+        The shape of one trial.
+
+    Examples
+    --------
+    >>> from torch_bttda import FittedLayer, simulate
+    >>> class Centre(FittedLayer):
+    ...     axes = {"mean": ("channels", "times")}
+    ...     def fit_state(self, trials):
+    ...         X, y = trials.gather()
+    ...         return {"mean": X.mean(0)}
+    ...     def forward(self, X):
+    ...         return self.check_input(X) - self.mean
+    >>> data = simulate.erp(50, 4)
+    >>> Centre().fit(data.X, data.y).mean.shape
+    torch.Size([4, 40])
     """
 
-    # The tensors that are parameters; the others are buffers.
-    _parameter_names: ClassVar[tuple[str, ...]] = ()
-    # Whether the fit forms a scatter matrix for each mode, which limits the modes' sizes.
-    _limits_modes: ClassVar[bool] = False
+    axes: ClassVar[Axes] = {}
+    parameter_names: ClassVar[tuple[str, ...]] = ()
 
     format_version: Tensor
 
@@ -44,6 +62,8 @@ class FittedLayer(nn.Module):
         self.input_shape: tuple[int, ...] | None = None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
         self._facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        self.register_state_dict_post_hook(_save_facts)
+        self.register_load_state_dict_pre_hook(_prepare_load)
 
     def __getattr__(self, name: str) -> Any:
         try:
@@ -75,27 +95,20 @@ class FittedLayer(nn.Module):
         distributed : bool, optional
             Whether the data are this rank's shard under `torch.distributed`. By default a
             loader is, and an array is not.
-
-        Returns
-        -------
-        self
         """
-        if self._limits_modes:
-            check_modes(peek_shape(X)[1:])
+        self.check_sizes(peek_shape(X)[1:])
         with full_precision(), restored_on_failure([self]):
-            self._fit_trials(as_trials(X, y, device, distributed))
+            fit_layer(self, as_trials(X, y, device, distributed))
             warn_once([self])
         return self
 
     def freeze(self) -> Self:
         """Keep the parameters as they are in training. Returns the layer."""
-        self.trainable = False
-        return self.requires_grad_(False)
+        return self._set_trainable(False)
 
     def unfreeze(self) -> Self:
         """Let training change the parameters. Returns the layer."""
-        self.trainable = True
-        return self.requires_grad_(True)
+        return self._set_trainable(True)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -104,175 +117,199 @@ class FittedLayer(nn.Module):
         with restored_on_failure([self], values=True):
             return super().load_state_dict(state_dict, strict, assign)
 
-    def _fit_trials(self, trials: Trials) -> None:
-        """Fit on checked trials, under `full_precision`."""
-        self._set_state(self._fit(trials), trials.shape, trials.example)
+    def fit_state(self, trials: Trials) -> State:
+        """Return the fitted tensors by name. Floats get the data's type and device afterwards.
 
-    def _set_state(self, state: State, trial_shape: Sequence[int], like: Tensor) -> None:
-        """Take what a fit found, in the type and on the device of its data."""
-        typed = {k: v.to(like.dtype) if v.is_floating_point() else v for k, v in state.items()}
-        self._install({"trial_shape": torch.tensor(trial_shape), **typed}, like.device)
-
-    def _fit(self, trials: Trials) -> State:
-        """Return the tensors for these trials; floats are cast to the data's type afterwards."""
+        `trials.gather()` gives all trials and their class numbers on the CPU, and
+        `trials.sum(statistic)` adds up `statistic(X, numbers)`, a list of tensors, over chunks.
+        """
         raise NotImplementedError
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        """Return the names and shapes that a saved state must have."""
-        raise NotImplementedError
-
-    def _concern(self) -> str | None:
-        """Return what to warn about after a fit."""
-        return None
-
-    def _register(self, state: State) -> None:
-        for name, tensor in state.items():
-            if name in self._parameter_names:
-                self.register_parameter(name, nn.Parameter(tensor, self.trainable))
-            else:
-                self.register_buffer(name, tensor)
-
-    def _require_fit(self) -> tuple[int, ...]:
-        if self.input_shape is None:
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call layer.fit(X, y) or "
-                "fit_layers(model, X, y), or load the state_dict of a fitted one."
-            )
-        return self.input_shape
-
-    def _check(self, X: Any) -> Tensor:
+    def check_input(self, X: Any) -> Tensor:
         """Return floating-point trials of the fitted shape. Tensors' values are not inspected."""
-        shape = self._require_fit()
-        if not isinstance(X, Tensor):
-            X = as_tensor(X).to(self.format_version.device)
-        elif not X.is_floating_point():
-            X = as_tensor(X)
+        shape = require_fit(self)
+        X = as_floats(X) if isinstance(X, Tensor) else as_tensor(X).to(self.format_version.device)
         check_shape(X.shape, shape, type(self).__name__)
         return X
 
-    def _install(self, state: State, device: torch.device) -> None:
-        with torch.inference_mode(False):
-            state = {"format_version": torch.tensor(FORMAT_VERSION), **state}
-            layout = torch.contiguous_format
-            self._register(
-                {k: v.detach().clone(memory_format=layout).to(device) for k, v in state.items()}
-            )
-        self._take_facts(state)
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        """Refuse trials too large to fit, before they are read. By default, none are."""
 
-    def _take_facts(self, state: State) -> None:
-        self._facts = {name: state[name].tolist() for name in _FACTS if name in state}
-        self.input_shape = tuple(self._facts["trial_shape"])
+    def fit_warning(self) -> str | None:
+        """Return what to warn about after a fit. By default, nothing."""
+        return None
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        if not keep_vars:
-            for name, fact in self._facts.items():
-                destination[prefix + name] = destination[prefix + name].new_tensor(fact)
+    def axes_of(self, state: State) -> Axes:
+        """Return the axes that a state must have. Override it if `axes` cannot say that."""
+        return self.axes
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
-        # torch calls this, not `load_state_dict`, on a layer inside a model.
-        state = {k[len(prefix) :]: v for k, v in state_dict.items() if k.startswith(prefix)}
-        load = Load.join(errors=args[-1])
-        try:
-            if state and (self.is_fitted or set(state) != {"format_version"}):
-                self._check_state(state, prefix)
-                load.steps.append(_snapshot(self, values=True))
-                # With the same shapes torch copies in place, and optimizers keep their tensors.
-                if _shapes_of(state) != _shapes_of(self.state_dict()):
-                    self._install(state, self.format_version.device)
-                self._take_facts(state)
-                # torch cannot copy between every pair of devices. The dict is its own copy.
-                if not self.format_version.is_meta:
-                    device = self.format_version.device
-                    state_dict.update({prefix + k: v.to(device) for k, v in state.items()})
-            elif state:
-                self._check_version(state, prefix)
-            super()._load_from_state_dict(state_dict, prefix, *args)
-        except BaseException:
-            load.undo()
-            raise
+    def register_state(self, state: State) -> None:
+        """Make a checked state's tensors the layer's own. Override it to build submodules."""
+        for name, tensor in state.items():
+            if name in self.parameter_names:
+                self.register_parameter(name, nn.Parameter(tensor, self.trainable))
+            elif "." not in name:
+                self.register_buffer(name, tensor)
 
-    def _check_version(self, state: State, prefix: str) -> None:
-        version = state.get("format_version")
-        if not isinstance(version, Tensor) or version.numel() != 1 or not version >= 1:
-            raise self._refusal(f"'{prefix}format_version' is missing or damaged")
-        check_version(int(version))
+    def upgrade_state(self, state: State) -> State:
+        """Return a state that may be of an earlier format in today's. By default, as it is."""
+        return state
 
-    def _check_state(self, state: State, prefix: str) -> None:
-        self._check_version(state, prefix)
-        for name, value in state.items():
-            if not isinstance(value, Tensor):
-                raise self._refusal(f"'{prefix}{name}' is a {type(value).__name__}, not a tensor")
-        try:
-            shape = tuple(state["trial_shape"].tolist())
-            expected = {"trial_shape": (len(shape),), **self._shapes(shape, state)}
-        except KeyError as error:
-            raise self._refusal(f"'{prefix}{error.args[0]}' is missing") from None
-        except (TypeError, ValueError, IndexError, EOFError) as error:
-            raise self._refusal(f"its sizes are damaged ({error})") from None
-        found = _shapes_of(state)
-        for name in sorted((expected.keys() | found.keys()) - {"format_version"}):
-            if name not in found or name not in expected:
-                problem = "missing" if name in expected else "unexpected"
-                raise self._refusal(f"'{prefix}{name}' is {problem}")
-            if found[name] != expected[name]:
-                raise self._refusal(
-                    f"'{prefix}{name}' has shape {found[name]}, not {expected[name]}"
-                )
+    def _set_trainable(self, trainable: bool) -> Self:
+        for layer in fitted_layers(self):
+            layer.trainable = trainable
+        return self.requires_grad_(trainable)
 
-    def _refusal(self, reason: str) -> "LoadError":
-        return LoadError(
-            f"This is not the whole state of a fitted {type(self).__name__}: {reason}. "
-            "It is truncated, or was saved from another kind of model."
+
+def fitted_layers(model: nn.Module) -> list[FittedLayer]:
+    """Return a model's `FittedLayer`s, whether they have been fitted yet or not."""
+    return [module for module in model.modules() if isinstance(module, FittedLayer)]
+
+
+def require_fit(layer: FittedLayer) -> tuple[int, ...]:
+    """Return the shape of the layer's trials, or say that it needs a fit."""
+    if layer.input_shape is None:
+        raise NotFittedError(
+            f"This {type(layer).__name__} is not fitted yet. Call layer.fit(X, y) or "
+            "fit_layers(model, X, y), or load the state_dict of a fitted one."
         )
+    return layer.input_shape
 
 
-class LoadError(ValueError, RuntimeError):
-    """A state that cannot be loaded. It is a `RuntimeError` too, as torch's own are."""
+def fact(layer: FittedLayer, name: str) -> Any:
+    """Return one of the integer buffers that describe a fit, as Python's own values."""
+    require_fit(layer)
+    return layer._facts[name]
 
 
-def check_version(version: int) -> None:
-    """Refuse what a later release saved in a format that this one does not know."""
-    if version > FORMAT_VERSION:
-        raise LoadError(
-            f"This model was saved in format version {version}, newer than the {FORMAT_VERSION} "
-            "that this torch-bttda reads. Upgrade torch-bttda."
-        )
+def fit_layer(layer: FittedLayer, trials: Trials) -> None:
+    """Fit a layer on checked trials, under `full_precision`."""
+    layer.check_sizes(trials.shape)
+    set_state(layer, layer.fit_state(trials), trials.shape, trials.example)
+
+
+def set_state(layer: FittedLayer, state: State, trial_shape: Sequence[int], like: Tensor) -> None:
+    """Give a layer, and those inside it, what a fit found, in the type and place of its data."""
+    state = {k: v.to(like.dtype) if v.is_floating_point() else v for k, v in state.items()}
+    state |= {
+        "format_version": torch.tensor(FORMAT_VERSION),
+        "trial_shape": torch.tensor(trial_shape),
+    }
+    for part, prefix, own in _share_out(layer, state):
+        if own:
+            if fault := find_fault(own, part.axes_of(own), prefix):
+                raise ValueError(f"{type(layer).__name__}.fit_state must follow axes: {fault}.")
+            _install(part, own, like.device)
 
 
 @contextmanager
-def restored_on_failure(layers: Iterable[FittedLayer], *, values: bool = False) -> Iterator[None]:
-    """Put layers back as they were if anything is raised, Ctrl-C included.
+def restored_on_failure(models: Iterable[nn.Module], *, values: bool = False) -> Iterator[None]:
+    """Put the layers of some models back as they were if anything is raised, Ctrl-C included.
 
     `values` is for work that writes into tensors instead of replacing them.
     """
-    undo = [_snapshot(layer, values=values) for layer in layers]
+    layers = dict.fromkeys(layer for model in models for layer in fitted_layers(model))
+    attributes = [
+        {k: v.copy() if isinstance(v, dict) else v for k, v in vars(layer).items()}
+        for layer in layers
+    ]
+    tensors = [t for layer in layers if values for t in (*layer.parameters(), *layer.buffers())]
+    copies = {tensor: tensor.detach().clone() for tensor in tensors}
     try:
         yield
     except BaseException:
-        for restore in undo:
-            restore()
+        for layer, saved in zip(layers, attributes, strict=True):
+            layer.__dict__ = saved
+        for tensor, copy in copies.items():
+            tensor.data.copy_(copy)
         raise
 
 
 def warn_once(layers: Iterable[FittedLayer], *, depth: int = 1) -> None:
     """Give one warning for all fits that ran out of sweeps, `depth` calls into this package."""
-    if concerns := [concern for layer in layers if (concern := layer._concern())]:
-        warnings.warn(concerns[0], ConvergenceWarning, stacklevel=2 + depth)
+    if messages := [message for layer in layers if (message := layer.fit_warning())]:
+        warnings.warn(messages[0], ConvergenceWarning, stacklevel=2 + depth)
 
 
-def _snapshot(layer: FittedLayer, *, values: bool) -> Undo:
-    attributes = {k: v.copy() if isinstance(v, dict) else v for k, v in vars(layer).items()}
-    tensors = [*layer.parameters(), *layer.buffers()] if values else []
-    copies = [tensor.detach().clone() for tensor in tensors]
-
-    def restore() -> None:
-        layer.__dict__ = attributes
-        for tensor, copy in zip(tensors, copies, strict=True):
-            tensor.data.copy_(copy)
-
-    return restore
+def _share_out(layer: FittedLayer, state: State) -> Iterator[tuple[FittedLayer, str, State]]:
+    """Yield each layer inside a layer, and last that one, with its prefix and its own tensors."""
+    rest = dict(state)
+    for name, part in reversed(list(layer.named_modules())):
+        if isinstance(part, FittedLayer):
+            prefix = name and f"{name}."
+            keys = [key for key in rest if key.startswith(prefix)]
+            yield part, prefix, {key.removeprefix(prefix): rest.pop(key) for key in keys}
 
 
-def _shapes_of(state: Mapping[str, Tensor]) -> Shapes:
-    return {name: tuple(tensor.shape) for name, tensor in state.items()}
+def _install(layer: FittedLayer, state: State, device: torch.device) -> None:
+    with torch.inference_mode(False):
+        layout = torch.contiguous_format
+        layer.register_state(
+            {k: v.detach().clone(memory_format=layout).to(device) for k, v in state.items()}
+        )
+    _take_facts(layer, state)
+
+
+def _take_facts(layer: FittedLayer, state: State) -> None:
+    layer._facts = {name: state[name].tolist() for name in _FACTS if name in state}
+    layer.input_shape = tuple(layer._facts["trial_shape"])
+
+
+def _save_facts(layer: FittedLayer, state: State, prefix: str, _: Any) -> None:
+    for name, value in layer._facts.items():
+        if state[prefix + name] is not getattr(layer, name):  # `keep_vars` asks for the very ones
+            state[prefix + name] = state[prefix + name].new_tensor(value)
+
+
+def _prepare_load(layer: FittedLayer, saved: State, prefix: str, *_: Any) -> None:
+    """Check a layer's whole state, and then give it tensors for torch to copy that state into."""
+    state = {k.removeprefix(prefix): saved.pop(k) for k in list(saved) if k.startswith(prefix)}
+    if not state:
+        return
+    state = _checked(layer, state, prefix)
+    own = list(_share_out(layer, state))[-1][2]
+    device, present = layer.format_version.device, layer.state_dict()
+    if "trial_shape" in own:
+        # With the same shapes torch copies in place, and optimizers keep their tensors.
+        if any(k not in present or present[k].shape != v.shape for k, v in own.items()):
+            _install(layer, own, device)
+        _take_facts(layer, own)
+    # torch cannot copy between every pair of devices.
+    saved.update(
+        {prefix + k: v if device.type == "meta" else v.to(device) for k, v in state.items()}
+    )
+
+
+def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
+    """Return a state in today's format, or refuse it and name the cause."""
+
+    def refusal(reason: str) -> LoadError:
+        return LoadError(
+            f"This is not the whole state of a fitted {type(layer).__name__}: {reason}. "
+            "It is truncated, or was saved from another kind of model."
+        )
+
+    for name, value in state.items():
+        if not isinstance(value, Tensor):
+            raise refusal(f"'{prefix}{name}' is a {type(value).__name__}, not a tensor")
+    versions = [name for name in state if name.rpartition(".")[2] == "format_version"]
+    for name in versions:
+        if state[name].numel() != 1 or not state[name] >= 1:
+            raise refusal(f"'{prefix}{name}' is damaged")
+        check_version(int(state[name]))
+    state = state | {name: state[name].new_tensor(FORMAT_VERSION) for name in versions}
+    if not layer.is_fitted and state.keys() == layer.state_dict().keys():
+        return state
+    inner, fault = "", None
+    try:
+        state = layer.upgrade_state(state)
+        for part, inner, own in _share_out(layer, state):
+            if fault := find_fault(own, part.axes_of(own), prefix + inner):
+                break
+    except KeyError as error:
+        fault = f"'{prefix}{inner}{error.args[0]}' is missing"
+    except (TypeError, ValueError, IndexError, EOFError, RuntimeError) as error:
+        fault = f"its sizes are damaged ({error})"
+    if fault:
+        raise refusal(fault)
+    return state

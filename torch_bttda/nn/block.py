@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.bttda import BlockFit
-from torch_bttda.nn.base import Shapes, State
+from torch_bttda.nn.state import Axes, State
 
 
 class Block(nn.Module):
@@ -74,9 +74,9 @@ def blocks_state(blocks: Sequence[BlockFit]) -> State:
     return state
 
 
-def blocks_shapes(trial_shape: tuple[int, ...], ranks: list[list[int]]) -> Shapes:
+def blocks_axes(trial_shape: tuple[int, ...], ranks: list[list[int]]) -> Axes:
     """Return the shapes that `blocks_state` gives to blocks of these ranks."""
-    shapes: Shapes = {"block_ranks": (len(ranks), len(trial_shape))}
+    shapes: dict[str, tuple[int, ...]] = {"block_ranks": (max(len(ranks), 1), len(trial_shape))}
     for number, block in enumerate(ranks):
         for mode, shape in enumerate(zip(trial_shape, block, strict=True)):
             shapes[f"blocks.{number}.weights.{mode}"] = shape

@@ -2,15 +2,22 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from copy import deepcopy
 from typing import Any, TypeVar
 
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import check_modes, peek_shape
+from torch_bttda.inputs.arrays import peek_shape
 from torch_bttda.inputs.devices import Device
 from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.nn.base import FittedLayer, restored_on_failure, warn_once
+from torch_bttda.nn.base import (
+    FittedLayer,
+    fit_layer,
+    fitted_layers,
+    restored_on_failure,
+    warn_once,
+)
 from torch_bttda.nn.standardize import Standardize
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -34,27 +41,26 @@ def fit_layers(
     ----------
     model : nn.Module
         Called as `model(X)`, and only as far as its last unfitted layer.
-    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
-        A loader yields `(X, y, ...)` batches and is read several times.
-    y : array of shape (trials,), optional
-        Labels. Left out for a loader; for Epochs, the event codes by default.
+    X, y, distributed
+        As for `FittedLayer.fit`.
     device : str or torch.device, optional
         Where to compute. By default, where the model's parameters are, or else the data.
-    distributed : bool, optional
-        Whether the data are this rank's shard under `torch.distributed`. By default a loader
-        is, and an array is not.
 
-    Returns
-    -------
-    model : nn.Module
+    Examples
+    --------
+    >>> from torch import nn
+    >>> from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers, simulate
+    >>> data = simulate.erp(200, 8)
+    >>> model = nn.Sequential(Standardize(), BTTDALayer(4), LDAHead())
+    >>> fit_layers(model, data.X, data.y)(data.X).shape
+    torch.Size([200, 2])
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
     if layers := unfitted_layers(model):
         if device is None:
             device = next((parameter.device for parameter in model.parameters()), None)
-        if limits_modes(model):
-            check_modes(peek_shape(X)[1:])
+        check_sizes(model, X)
         with full_precision():
             trials = as_trials(X, y, device, distributed)
         with restored_on_failure(layers):
@@ -70,8 +76,18 @@ def fit_model(model: nn.Module, trials: Trials) -> None:
 
 
 def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
-    """Return the layers of a model that still need a fit."""
-    return [m for m in model.modules() if isinstance(m, FittedLayer) and not m.is_fitted]
+    """Return the layers of a model that still need a fit, except those inside such a layer."""
+    if isinstance(model, FittedLayer) and not model.is_fitted:
+        return [model]
+    return list(dict.fromkeys(m for child in model.children() for m in unfitted_layers(child)))
+
+
+def unfitted_copy(model: Model) -> Model:
+    """Return a copy of a model in which every layer needs a fit."""
+    copy = deepcopy(model)
+    for layer in fitted_layers(copy):
+        layer.input_shape = None
+    return copy
 
 
 @contextmanager
@@ -88,27 +104,25 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
-def limits_modes(model: nn.Module) -> bool:
-    """Whether the input's shape is known to reach a layer that limits the sizes of modes."""
+def check_sizes(model: nn.Module, X: Any) -> None:
+    """Refuse trials too large for the layer that their shape is known to reach, unread."""
     if type(model) is nn.Sequential:
-        return limits_modes(next((m for m in model if type(m) is not Standardize), nn.Module()))
-    return isinstance(model, FittedLayer) and model._limits_modes and not model.is_fitted
+        check_sizes(next((m for m in model if type(m) is not Standardize), nn.Module()), X)
+    elif isinstance(model, FittedLayer) and not model.is_fitted:
+        model.check_sizes(peek_shape(X)[1:])
 
 
 def _fit(model: nn.Module, trials: Trials) -> None:
-    if model._forward_pre_hooks:  # they may change the input, and only a call runs them
-        _fit_by_tracing(model, trials)
-    elif isinstance(model, FittedLayer):
-        model._fit_trials(trials)
-    elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
-        _fit_in_turn(model, trials)
-    else:
-        _fit_by_tracing(model, trials)
+    if not model._forward_pre_hooks:  # they may change the input, and only a call runs them
+        if isinstance(model, FittedLayer) and not model.is_fitted:
+            fit_layer(model, trials)
+        elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
+            _fit_in_turn(model, trials)
+    _fit_by_tracing(model, trials)
 
 
 def _fit_in_turn(model: nn.Sequential, trials: Trials) -> None:
     """Walk along a sequence, so that each module's output is computed once, not once per layer."""
-    inputs = trials
     for module in model:
         if unfitted_layers(module):
             _fit(module, trials)
@@ -116,7 +130,6 @@ def _fit_in_turn(model: nn.Sequential, trials: Trials) -> None:
             return
         step = _typed(module)
         if not isinstance(step(trials.example), Tensor):
-            _fit_by_tracing(model, inputs)
             return
         trials = trials.map(_checked(step, f"The output of {type(module).__name__}"))
 
@@ -130,7 +143,7 @@ def _fit_by_tracing(model: nn.Module, trials: Trials) -> None:
         def reaching(X: Tensor, layer: FittedLayer = layer) -> Tensor:
             return first_call(run, X, [layer])[1]
 
-        layer._fit_trials(trials.map(_checked(reaching, f"The input of {type(layer).__name__}")))
+        fit_layer(layer, trials.map(_checked(reaching, f"The input of {type(layer).__name__}")))
 
 
 class _Reached(BaseException):
@@ -158,7 +171,7 @@ def first_call(run: Step, X: Tensor, layers: Sequence[FittedLayer]) -> tuple[Fit
 
 def _typed(module: nn.Module) -> Step:
     """Feed a module the type of its parameters. Our own layers take any."""
-    ours = {id(p) for m in module.modules() if isinstance(m, FittedLayer) for p in m.parameters()}
+    ours = {id(p) for layer in fitted_layers(module) for p in layer.parameters()}
     others = (p for p in module.parameters() if id(p) not in ours and p.is_floating_point())
     dtype = next((parameter.dtype for parameter in others), None)
     # A copy also keeps modules that work in place away from the caller's array.

@@ -1,7 +1,6 @@
 """The linear discriminant head."""
 
 import io
-import math
 
 import numpy as np
 import torch
@@ -9,8 +8,9 @@ from torch import Tensor, nn
 
 from torch_bttda.core.lda import Discriminant, fit_head
 from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import FittedLayer, Shapes, State
+from torch_bttda.nn.base import FittedLayer, fact
 from torch_bttda.nn.standardize import entry_moments, reciprocal
+from torch_bttda.nn.state import Axes, State
 
 
 class LDAHead(FittedLayer):
@@ -30,13 +30,8 @@ class LDAHead(FittedLayer):
     bias : Parameter, shape (classes,)
     """
 
-    _parameter_names = ("weight", "bias")
-
-    weight: nn.Parameter
-    bias: nn.Parameter
-    mean: Tensor
-    gain: Tensor
-    labels: Tensor
+    axes = {"mean": ("entries",), "gain": ("entries",), "labels": ("bytes",)}
+    parameter_names = ("weight", "bias")
 
     def __init__(self, *, whiten: bool = True, trainable: bool = False) -> None:
         super().__init__(trainable)
@@ -45,12 +40,11 @@ class LDAHead(FittedLayer):
     @property
     def classes_(self) -> np.ndarray:
         """The sorted labels, in the order of the logits."""
-        self._require_fit()
-        return _decode(self._facts["labels"])
+        return _decode(fact(self, "labels"))
 
     def forward(self, X: Tensor) -> Tensor:
         """Return logits, (trials, classes), for trials of the fitted shape."""
-        X = self._check(X).flatten(1)
+        X = self.check_input(X).flatten(1)
         scores = (X - self.mean.to(X.dtype)) * self.gain.to(X.dtype)
         return nn.functional.linear(scores, self.weight.to(X.dtype), self.bias.to(X.dtype))
 
@@ -59,20 +53,14 @@ class LDAHead(FittedLayer):
             return f"whiten={self.whiten}, unfitted"
         return f"whiten={self.whiten}, n_features={len(self.mean)}, n_classes={len(self.bias)}"
 
-    def _fit(self, trials: Trials) -> State:
+    def fit_state(self, trials: Trials) -> State:
         head = fit_head(trials, whiten=self.whiten)
         mean, deviation = entry_moments(trials)
         return head_state(head, mean.flatten(), deviation.flatten(), trials.classes)
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        n_features, n_classes = math.prod(trial_shape), len(_decode(state["labels"].tolist()))
-        return {
-            "weight": (n_classes, n_features),
-            "bias": (n_classes,),
-            "mean": (n_features,),
-            "gain": (n_features,),
-            "labels": (len(state["labels"]),),
-        }
+    def axes_of(self, state: State) -> Axes:
+        n_classes = len(_decode(state["labels"].tolist()))
+        return {**self.axes, "weight": (n_classes, "entries"), "bias": (n_classes,)}
 
 
 def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:

@@ -2,20 +2,22 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import fields
+from functools import reduce
 from typing import Any, Self, cast
 
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.bttda import fit_blocks, refit_patterns
+from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
-from torch_bttda.core.tensor import Factors, expand, extract_cores, mode_product
+from torch_bttda.core.tensor import expand, extract_cores, mode_product
+from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.nn.base import FittedLayer, Shapes, State, restored_on_failure
-from torch_bttda.nn.block import Block, blocks_shapes, blocks_state
+from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure
+from torch_bttda.nn.block import Block, blocks_axes, blocks_state
+from torch_bttda.nn.state import Axes, State, trial_shape
 from torch_bttda.rules import require
 
 OUTPUTS = ("features", "reconstruction", "sources")
@@ -52,9 +54,19 @@ class BTTDALayer(FittedLayer):
     blocks : sequence of Block
         Each has `weights` and `patterns` of shape (D_k, R_k), `ranks`, `n_sweeps`, `converged`
         and `nmse`.
-    """
 
-    _limits_modes = True
+    References
+    ----------
+    A. Van Den Kerchove, H. Si-Mohammed, F. Cabestaing and M. M. Van Hulle, "BTTDA: Block-Term
+    Tensor Discriminant Analysis for Brain-Computer Interfacing", Algorithms 1 to 3.
+
+    Examples
+    --------
+    >>> from torch_bttda import BTTDALayer, simulate
+    >>> data = simulate.erp(200, 8)
+    >>> BTTDALayer(4, ranks=(2, 3), toeplitz=(-1,)).fit(data.X, data.y)(data.X).shape
+    torch.Size([200, 24])
+    """
 
     def __init__(
         self,
@@ -79,12 +91,12 @@ class BTTDALayer(FittedLayer):
         self.max_iter = max_iter
         self.blocks = cast("Sequence[Block]", nn.ModuleList())
         require(output in OUTPUTS, "output", f"one of {OUTPUTS}", output)
-        self._settings()
+        Settings.of(self)
 
     @property
     def output_shape(self) -> tuple[int, ...]:
         """The shape of one trial's output."""
-        shape = self._require_fit()
+        shape = require_fit(self)
         if self.output == "reconstruction":
             return shape
         if self.output == "sources":
@@ -96,16 +108,16 @@ class BTTDALayer(FittedLayer):
         if self.output == "reconstruction":
             return self.reconstruct(X)
         if self.output == "sources":
-            X = self._check(X)
+            X = self.check_input(X)
             filters = torch.cat([block.weights[0] for block in self.blocks], 1)
             return mode_product(X, filters.to(X.dtype), 1)
         return self._features(self.cores(X))
 
     def cores(self, X: Tensor) -> list[Tensor]:
         """Return one (trials, R1, ..., RK) core for each block."""
-        X = self._check(X)
-        weights = [_cast(block.weights, X) for block in self.blocks]
-        patterns = [_cast(block.patterns, X) for block in self.blocks]
+        X = self.check_input(X)
+        weights = [list(block.weights) for block in self.blocks]
+        patterns = [list(block.patterns) for block in self.blocks]
         return extract_cores(X, weights, patterns, start=1)
 
     def reconstruct(self, X: Tensor) -> Tensor:
@@ -114,11 +126,11 @@ class BTTDALayer(FittedLayer):
 
     def freeze(self, blocks: int | Iterable[int] | None = None) -> Self:
         """Keep some blocks, or all, as they are in training. Returns the layer."""
-        return super().freeze() if blocks is None else self._set_trainable(blocks, False)
+        return super().freeze() if blocks is None else self._train_blocks(blocks, False)
 
     def unfreeze(self, blocks: int | Iterable[int] | None = None) -> Self:
         """Let training change some blocks, or all. Returns the layer."""
-        return super().unfreeze() if blocks is None else self._set_trainable(blocks, True)
+        return super().unfreeze() if blocks is None else self._train_blocks(blocks, True)
 
     def refit_patterns(self, X: Any, y: Any = None, *, distributed: bool | None = None) -> Self:
         """Make the patterns the least-squares ones again, after training has moved the factors.
@@ -130,20 +142,16 @@ class BTTDALayer(FittedLayer):
         ----------
         X, y, distributed
             As for `fit`: the trials that reach this layer, with their labels.
-
-        Returns
-        -------
-        self
         """
-        self._require_fit()
+        require_fit(self)
         with full_precision(), restored_on_failure([self], values=True):
             trials = as_trials(X, y, self.format_version.device, distributed)
-            self._check(trials.example)
+            self.check_input(trials.example)
             weights = [[to_host(U) for U in block.weights] for block in self.blocks]
-            fits = refit_patterns(trials, weights, self._settings())
-            for block, (patterns, nmse) in zip(self.blocks, fits, strict=True):
-                block.error.fill_(nmse)
-                for parameter, A in zip(block.patterns, patterns, strict=True):
+            fits = fit_patterns(trials, weights, Settings.of(self))
+            for block, fit in zip(self.blocks, fits, strict=True):
+                block.error.fill_(fit.nmse)
+                for parameter, A in zip(block.patterns, fit.patterns, strict=True):
                     parameter.copy_(A.to(parameter))
         return self
 
@@ -160,17 +168,34 @@ class BTTDALayer(FittedLayer):
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
 
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        check_modes(trial_shape)
+
+    def fit_state(self, trials: Trials) -> State:
+        return blocks_state(fit_blocks(trials, Settings.of(self)))
+
+    def axes_of(self, state: State) -> Axes:
+        return blocks_axes(trial_shape(state), state["block_ranks"].tolist())
+
+    def register_state(self, state: State) -> None:
+        count, order = state["block_ranks"].shape
+        blocks = nn.ModuleList(Block(state, b, order, self.trainable) for b in range(count))
+        self.blocks = cast("Sequence[Block]", blocks.train(self.training))
+        super().register_state(state)
+
+    def fit_warning(self) -> str | None:
+        late = [number for number, block in enumerate(self.blocks) if not block.converged]
+        blocks = f"Blocks {late} of a {type(self).__name__}"
+        return Settings.of(self).unconverged(blocks) if late else None
+
     def _features(self, cores: list[Tensor]) -> Tensor:
         return torch.cat([G.flatten(1) for G in cores], 1)
 
     def _features_shape(self) -> tuple[int, ...]:
         return (sum(math.prod(block.ranks) for block in self.blocks),)
 
-    def _settings(self) -> Settings:
-        return Settings(**{field.name: getattr(self, field.name) for field in fields(Settings)})
-
-    def _set_trainable(self, blocks: int | Iterable[int], trainable: bool) -> Self:
-        self._require_fit()
+    def _train_blocks(self, blocks: int | Iterable[int], trainable: bool) -> Self:
+        require_fit(self)
         numbers, count = (
             list(blocks) if isinstance(blocks, Iterable) else [blocks],
             len(self.blocks),
@@ -181,33 +206,23 @@ class BTTDALayer(FittedLayer):
             self.blocks[number].requires_grad_(trainable)
         return self
 
-    def _fit(self, trials: Trials) -> State:
-        return blocks_state(fit_blocks(trials, self._settings()))
-
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        return blocks_shapes(trial_shape, state["block_ranks"].tolist())
-
-    def _register(self, state: State) -> None:
-        count, order = state["block_ranks"].shape
-        blocks = nn.ModuleList(Block(state, b, order, self.trainable) for b in range(count))
-        self.blocks = cast("Sequence[Block]", blocks.train(self.training))
-        super()._register({name: tensor for name, tensor in state.items() if "." not in name})
-
-    def _concern(self) -> str | None:
-        late = [number for number, block in enumerate(self.blocks) if not block.converged]
-        if not late:
-            return None
-        return (
-            f"Blocks {late} of a {type(self).__name__} did not converge in {self.max_iter} "
-            f"sweeps at tol={self.tol:g}. The model is usable; raise max_iter or tol to be sure."
-        )
-
 
 class HODALayer(BTTDALayer):
     """Higher-order discriminant analysis: one block, which returns its core tensor.
 
     The parameters are those of `BTTDALayer`. With `output="features"`, trials of shape
     (trials, D1, ..., DK) give a core of shape (trials, R1, ..., RK).
+
+    References
+    ----------
+    Algorithms 1 and 2 of the paper that `BTTDALayer` cites.
+
+    Examples
+    --------
+    >>> from torch_bttda import HODALayer, simulate
+    >>> data = simulate.erp(200, 8)
+    >>> HODALayer(ranks=(2, 3)).fit(data.X, data.y)(data.X).shape
+    torch.Size([200, 2, 3])
     """
 
     def __init__(
@@ -229,21 +244,11 @@ class HODALayer(BTTDALayer):
     def _features_shape(self) -> tuple[int, ...]:
         return self.blocks[0].ranks
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        return blocks_shapes(trial_shape, state["block_ranks"].tolist()[:1])
+    def axes_of(self, state: State) -> Axes:
+        return blocks_axes(trial_shape(state), state["block_ranks"].tolist()[:1])
 
 
 def sum_of_blocks(layer: BTTDALayer, cores: Sequence[Tensor]) -> Tensor:
     """Send each block's cores through its patterns, and add them up."""
-    parts = (
-        expand(G, _cast(block.patterns, G), start=1)
-        for G, block in zip(cores, layer.blocks, strict=True)
-    )
-    total = next(parts)
-    for part in parts:
-        total = total + part
-    return total
-
-
-def _cast(factors: nn.ParameterList, like: Tensor) -> Factors:
-    return [factor.to(like.dtype) for factor in factors]
+    pairs = zip(cores, layer.blocks, strict=True)
+    return reduce(torch.add, (expand(G, list(block.patterns), start=1) for G, block in pairs))

@@ -2,15 +2,13 @@
 
 from typing import Any, Self
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torch_bttda.inputs.devices import Device, widen
-from torch_bttda.inputs.epochs import read_trials
-from torch_bttda.inputs.loaders import is_loader
-from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import FittedLayer, Shapes, State
+from torch_bttda.inputs.trials import Trials, with_any_labels
+from torch_bttda.nn.base import FittedLayer, require_fit
+from torch_bttda.nn.state import Axes, State, trial_shape
 
 # Trials' offsets are drift if they hold more noise than the rest of the last axis does, and this
 # many times that of its average direction. Filtered EEG and its spectrograms stay under 10.
@@ -35,11 +33,6 @@ class Standardize(FittedLayer):
         The share of a trial's sum along the last axis that each entry loses; 0 without drift.
     """
 
-    mean: Tensor
-    gain: Tensor
-    varies: Tensor
-    drift: Tensor
-
     def __init__(self) -> None:
         super().__init__()
 
@@ -47,22 +40,21 @@ class Standardize(FittedLayer):
         self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
     ) -> Self:
         """Fit as any layer is fitted, except that only a loader needs labels. Returns the layer."""
-        if y is None and not is_loader(X):
-            X = read_trials(X).X
-            y = np.arange(len(X)) % 2  # labels only tell drift from a class's own offset
+        if y is None:  # labels only tell drift from a class's own offset
+            X, y = with_any_labels(X)
         return super().fit(X, y, device, distributed=distributed)
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the z-scores of trials, (trials, D1, ..., DK)."""
-        X = self._check(X)
+        X = self.check_input(X)
         varies = self.varies.to(X.dtype)
         Z = (X - self.mean.to(X.dtype)) * (self.gain.to(X.dtype) * varies)
-        for mode in _pooled_modes(self._require_fit()):
+        for mode in _pooled_modes(require_fit(self)):
             shares = self.drift.to(X.dtype) * varies
             Z = torch.addcmul(Z, Z.sum(mode + 1, keepdim=True), shares, value=-1)
         return Z
 
-    def _fit(self, trials: Trials) -> State:
+    def fit_state(self, trials: Trials) -> State:
         modes = _pooled_modes(trials.shape)
         unit, squares, sum_squares = _noise_moments(trials, modes)
         priors = trials.counts / trials.n_trials
@@ -90,10 +82,10 @@ class Standardize(FittedLayer):
             "drift": (1 - kept) / count,
         }
 
-    def _shapes(self, trial_shape: tuple[int, ...], state: State) -> Shapes:
-        pooled = _pooled_modes(trial_shape)
-        shape = tuple(1 if mode in pooled else size for mode, size in enumerate(trial_shape))
-        return {"mean": shape, "gain": shape, "varies": trial_shape, "drift": shape}
+    def axes_of(self, state: State) -> Axes:
+        shape = trial_shape(state)
+        pooled = tuple(1 if k in _pooled_modes(shape) else size for k, size in enumerate(shape))
+        return {"mean": pooled, "gain": pooled, "varies": shape, "drift": pooled}
 
 
 def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
@@ -137,7 +129,7 @@ def _share_to_keep(offset: Tensor, rest: Tensor, count: Tensor, trials: Trials) 
     judged = (count > 1) & (rest > _rounding(trials) ** 2 + 1e-13 * offset)
     if not judged.any():
         return 1.0
-    # The root mean square lets a few drifting channels speak up among many steady ones.
+    # A root mean square, since a plain mean would hide a few drifting channels among steady ones.
     ratio = float((offset / rest)[judged].square().mean().sqrt())
     per_direction = ratio * float(count.max() - 1)
     return (3 * per_direction) ** -0.5 if ratio > 1 and per_direction > DRIFT else 1.0

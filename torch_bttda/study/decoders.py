@@ -2,21 +2,14 @@
 
 from typing import Any
 
-from moabb.pipelines.features import AugmentedDataset
-from pyriemann.classification import MDM, FgMDM
-from pyriemann.estimation import Covariances, ERPCovariances, XdawnCovariances
-from pyriemann.spatialfilters import CSP
-from pyriemann.tangentspace import TangentSpace
-from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
-from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
-from sklearn.svm import SVC
 
 import torch_bttda
 from torch_bttda.estimators.morlet import MorletTransformer
 from torch_bttda.rules import require
 from torch_bttda.study.config import Study
+from torch_bttda.study.peers import peer_steps
 
 # How each of the paper's decoders narrows the search.
 SEARCHES: dict[str, dict[str, Any]] = {
@@ -29,7 +22,7 @@ READY_MADE = {"erp": "ERPDecoder", "imagery": "MotorImageryDecoder"}
 
 def decoder_names(study: Study) -> list[str]:
     """Return the decoders that a study asks for; by default, all for its paradigm."""
-    known = [READY_MADE[study.paradigm], *SEARCHES, *_peers(study.paradigm, 1)]
+    known = [READY_MADE[study.paradigm], *SEARCHES, *peer_steps(study.paradigm, 1)]
     for name in study.decoders:
         require(name in known, f"A decoder for {study.paradigm}", f"one of {known}", name)
     return list(dict.fromkeys(study.decoders)) or known
@@ -38,7 +31,7 @@ def decoder_names(study: Study) -> list[str]:
 def make_decoder(name: str, study: Study, sfreq: float | None, n_channels: int) -> Any:
     """Return an unfitted scikit-learn classifier."""
     if name not in SEARCHES and name not in READY_MADE.values():
-        return make_pipeline(*_peers(study.paradigm, n_channels)[name])
+        return make_pipeline(*peer_steps(study.paradigm, n_channels)[name])
     if study.paradigm == "imagery" and sfreq is None:
         raise ValueError("The recording does not tell its sampling rate: set folder.sfreq.")
     if name in READY_MADE.values():
@@ -59,23 +52,3 @@ def search_options(name: str, study: Study) -> dict[str, Any]:
     if options["toeplitz"] is None:
         options["toeplitz"] = [-1] if study.paradigm == "erp" else []
     return options
-
-
-def _peers(paradigm: str, n_channels: int) -> dict[str, list[Any]]:
-    """Return the steps of the Riemannian decoders, whose settings are fixed."""
-    if paradigm == "erp":
-        xdawn = XdawnCovariances(4, estimator="oas", xdawn_estimator="oas")
-        return {
-            "XdawnCov+TS+SVM": [xdawn, TangentSpace(), SVC()],
-            "XdawnCov+TS+LR": [xdawn, TangentSpace(), LogisticRegression()],
-            "XdawnCov+MDM": [xdawn, MDM()],
-            "ERPCov+MDM": [ERPCovariances(estimator="oas"), MDM()],
-        }
-    covariances = Covariances("oas")
-    delays = AugmentedDataset(order=4 if n_channels < 20 else 2, lag=2)
-    return {
-        "ACM+TS+SVM": [delays, covariances, TangentSpace(), SVC(kernel="linear")],
-        "TS+LR": [covariances, TangentSpace(), LogisticRegression()],
-        "FgMDM": [covariances, FgMDM()],
-        "CSP+LDA": [covariances, CSP(6), LinearDiscriminantAnalysis()],
-    }

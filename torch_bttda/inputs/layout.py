@@ -1,0 +1,73 @@
+"""What the axes of trials mean, and how new trials are matched to those of a fit."""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any, TypedDict
+
+from torch_bttda.rules import check_rate, require
+
+
+class Layout(TypedDict):
+    """What the axes of epochs mean, in plain values that a saved model can keep."""
+
+    ch_names: list[str]
+    sfreq: float
+    tmin: float
+    n_times: int
+
+
+def match_layout(
+    fitted: Mapping[str, Any], found: Mapping[str, Any], bad: Collection[str] = ()
+) -> list[int] | None:
+    """Return where each fitted channel is, if both have names. Refuse another rate or window.
+
+    Both have the keys of `Layout`, with None for what is not known.
+    """
+    rate, other = fitted["sfreq"], found["sfreq"]
+    if rate and other and not _same_rate(rate, other):
+        raise ValueError(
+            f"The data must have the fitted sampling rate, {rate:g} Hz, got {other:g} Hz. "
+            "Resample them."
+        )
+    if None not in (fitted["tmin"], found["tmin"]):
+        is_shifted = abs(fitted["tmin"] - found["tmin"]) > 0.5 / (rate or other or 1000.0)
+        if is_shifted or fitted["n_times"] != found["n_times"]:
+            raise ValueError(
+                f"The trials must have the fitted time window, {_window(fitted)}, "
+                f"got {_window(found)}."
+            )
+    wanted, names = fitted["ch_names"], found["ch_names"]
+    if not wanted or not names:
+        return None
+    faults = {
+        "are missing, or marked bad in the file": [n for n in wanted if n not in names],
+        "are marked bad. Interpolate them, or fit again without": [n for n in wanted if n in bad],
+        "occur twice": [n for n in wanted if names != wanted and names.count(n) > 1],
+    }
+    for fault, channels in faults.items():
+        if channels:
+            raise ValueError(f"The data need every fitted channel, but {channels} {fault}.")
+    return list(range(len(names))) if names == wanted else [names.index(n) for n in wanted]
+
+
+def sampling_rate(sfreq: float | None, layout: Layout | None, default: float = 0.0) -> float:
+    """Return the rate in Hz that a parameter or epochs tell, and refuse them if they disagree."""
+    given = None if sfreq is None else check_rate(sfreq)
+    if layout is None:
+        if not (rate := given or default):
+            raise ValueError("Arrays do not tell their sampling rate: give sfreq, in Hz.")
+        return float(rate)
+    rule = f"None or the epochs' rate, {layout['sfreq']:g}"
+    require(given is None or _same_rate(given, layout["sfreq"]), "sfreq", rule, sfreq)
+    return layout["sfreq"]
+
+
+def _same_rate(a: float, b: float) -> bool:
+    return math.isclose(a, b, rel_tol=1e-5)
+
+
+def _window(layout: Mapping[str, Any]) -> str:
+    tmin, n_times, sfreq = layout["tmin"], layout["n_times"], layout["sfreq"]
+    if not sfreq:
+        return f"{n_times} samples from {tmin:g} s"
+    return f"{tmin:g} to {tmin + (n_times - 1) / sfreq:g} s"

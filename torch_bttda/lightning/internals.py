@@ -1,0 +1,99 @@
+"""All that reaches past the public interfaces of Lightning and jsonargparse, which offer no hook.
+
+`tests/lightning/test_internals.py` names the part that a new version has moved.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from jsonargparse.typing import Path as ConfigPath
+from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.cli import LightningCLI
+from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.utilities.model_helpers import is_overridden
+from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
+
+from torch_bttda.inputs.text import read_text
+
+
+@contextmanager
+def replaced(owner: Any, **stand_ins: Any) -> Iterator[None]:
+    """Replace attributes of an object or a class inside the block."""
+    before = {name: value for name, value in vars(owner).items() if name in stand_ins}
+    for name, stand_in in stand_ins.items():
+        setattr(owner, name, stand_in)
+    try:
+        yield
+    finally:
+        for name in stand_ins:
+            if name in before:
+                setattr(owner, name, before[name])
+            else:
+                delattr(owner, name)
+
+
+def around_strategy_setup(trainer: Trainer, wrapper: Any) -> AbstractContextManager[None]:
+    """Call `wrapper(setup, trainer)` after a checkpoint's load, before DDP and optimizers."""
+    return replaced(trainer.strategy, setup=partial(wrapper, trainer.strategy.setup))
+
+
+def given_training_data(trainer: Trainer) -> Any:
+    """Return the training loader, wherever the user put it, before Lightning asks for it."""
+    return trainer.fit_loop._data_source.dataloader()
+
+
+def as_step_receives(trainer: Trainer, batch: Any) -> Any:
+    """Send a batch through the precision plugin and the batch transfer hooks."""
+    batch = trainer.precision_plugin.convert_input(batch)
+    return trainer.strategy.batch_to_device(
+        trainer.lightning_module._on_before_batch_transfer(batch)
+    )
+
+
+def will_shard(trainer: Trainer, loader: Any) -> bool:
+    """Whether Lightning is going to give a loader a distributed sampler."""
+    return trainer._data_connector._requires_distributed_sampler(loader)
+
+
+def allow_unused_parameters(trainer: Trainer) -> None:
+    """Let DDP run with parameters that get no gradient."""
+    if isinstance(trainer.strategy, DDPStrategy):
+        trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
+
+
+def epochs_done(trainer: Any) -> int:
+    """Return the epoch that training goes on with, also before a resumed run has set it."""
+    return int(trainer.fit_loop.epoch_progress.current.processed)
+
+
+def has_own(module: LightningModule, hook: str) -> bool:
+    """Whether a module overrides one of Lightning's hooks."""
+    return is_overridden(hook, module)
+
+
+def takes_batch_number(step: Callable[..., Any]) -> bool:
+    """Whether Lightning would pass `batch_idx` to a step."""
+    return is_param_in_hook_signature(step, "batch_idx", min_args=2)
+
+
+def configs_in_any_encoding() -> AbstractContextManager[None]:
+    """jsonargparse decodes a config with the locale's code page, whatever the file says."""
+    read_other = ConfigPath.read_text
+
+    def read_config(path: ConfigPath) -> str:
+        return read_text(path.absolute) if Path(path.absolute).is_file() else read_other(path)
+
+    return replaced(ConfigPath, read_text=read_config)
+
+
+class OpenCLI(LightningCLI):
+    """Lightning's command line, which lets a subclass at its subcommands and its checkpoint."""
+
+    def subcommand_parser(self, subcommand: str) -> Any:
+        return self._parser(subcommand)
+
+    def _parse_ckpt_path(self) -> None:
+        """Lightning would let the checkpoint overrule the command line, without a word."""

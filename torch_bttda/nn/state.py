@@ -1,0 +1,54 @@
+"""A layer's saved tensors: the version of their format, and the check of their shapes."""
+
+import math
+from collections.abc import Mapping
+
+from torch import Tensor
+
+from torch_bttda.inputs.arrays import signal_shape
+
+FORMAT_VERSION = 2
+
+State = dict[str, Tensor]
+# For each tensor, its axes: sizes, or names that stand for the same size wherever they occur.
+Axes = Mapping[str, tuple[int | str, ...]]
+
+
+class LoadError(ValueError, RuntimeError):
+    """A state that cannot be loaded. It is a `RuntimeError` too, as torch's own are."""
+
+
+def check_version(version: int) -> None:
+    """Refuse what a later release saved in a format that this one does not know."""
+    if version > FORMAT_VERSION:
+        raise LoadError(
+            f"This model was saved in format version {version}, newer than the {FORMAT_VERSION} "
+            "that this torch-bttda reads. Upgrade torch-bttda."
+        )
+
+
+def trial_shape(state: State) -> tuple[int, ...]:
+    """Return the shape of the trials that a state was fitted on."""
+    return tuple(state["trial_shape"].tolist())
+
+
+def find_fault(state: State, axes: Axes, prefix: str) -> str | None:
+    """Say which tensor is missing, unexpected or of the wrong shape, if any is."""
+    shape = trial_shape(state)
+    n_channels, n_times = signal_shape(shape)
+    sizes = {"entries": math.prod(shape), "channels": n_channels, "times": n_times}
+    axes = {"format_version": (), "trial_shape": (len(shape),), **axes}
+    for name, names in axes.items():
+        if name not in state:
+            return f"'{prefix}{name}' is missing"
+        found = tuple(state[name].shape)
+        for axis, size in zip(names, found, strict=False):
+            if isinstance(axis, str):
+                sizes.setdefault(axis, size)
+        expected = tuple(sizes.get(a, a) if isinstance(a, str) else a for a in names)
+        if found != expected:
+            return f"'{prefix}{name}' has shape {found}, not {expected}"
+    # The tensors of a layer's ordinary submodules are left to torch.
+    own = {name.partition(".")[0] for name in axes}
+    extra = (n for n in state if n not in axes and ("." not in n or n.partition(".")[0] in own))
+    return next((f"'{prefix}{name}' is unexpected" for name in extra), None)
