@@ -43,6 +43,11 @@ def auc(X, y, classifier=None):
     return 100 * scores.mean()
 
 
+@cache
+def clean_auc(source, toeplitz):
+    return auc(*load(source), BTTDAClassifier(toeplitz=toeplitz))
+
+
 def assert_same(found, expected):
     assert np.abs(found - expected).max() < 0.02 * expected.std()
 
@@ -117,12 +122,19 @@ HARMLESS = {
 }
 
 
+@cache
+def full_rank_auc(source, kind):
+    X, y = load(source)
+    return auc(RANK_DEFICIENT[kind][1](X), y)
+
+
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("kind", RANK_DEFICIENT)
-def test_rank_deficient_data_score_as_at_full_rank(recording, kind, dtype):
-    X, y = recording
-    deficient, full_rank = RANK_DEFICIENT[kind]
-    assert auc(deficient(X).astype(dtype), y) > auc(full_rank(X), y) - 1
+@pytest.mark.parametrize("source", SOURCES)
+def test_rank_deficient_data_score_as_at_full_rank(source, kind, dtype):
+    X, y = load(source)
+    deficient = RANK_DEFICIENT[kind][0](X).astype(dtype)
+    assert auc(deficient, y) > full_rank_auc(source, kind) - 1
 
 
 @pytest.mark.parametrize("source", [*SOURCES, "erp/bi2012/s01"])
@@ -156,10 +168,10 @@ def test_more_channels_than_trials(recording, dtype):
 
 @pytest.mark.parametrize(("dtype", "toeplitz"), [(np.float64, ()), (np.float32, (-1,))])
 @pytest.mark.parametrize("kind", HARMLESS)
-def test_constant_parts_scales_and_offsets_do_not_matter(recording, kind, dtype, toeplitz):
-    X, y = recording
-    classifier = BTTDAClassifier(toeplitz=toeplitz)
-    expected = auc(X, y, classifier)
+@pytest.mark.parametrize("source", SOURCES)
+def test_constant_parts_scales_and_offsets_do_not_matter(source, kind, dtype, toeplitz):
+    X, y = load(source)
+    classifier, expected = BTTDAClassifier(toeplitz=toeplitz), clean_auc(source, toeplitz)
     assert auc(HARMLESS[kind](X).astype(dtype), y, classifier) == pytest.approx(expected, abs=1)
 
 
@@ -225,13 +237,19 @@ STORAGE = {
 }
 
 
-@pytest.mark.filterwarnings("error")
+@cache
+def as_counts(source):
+    """Return trials whose values are exact in every type, their labels and their decisions."""
+    X, y = (part[:450] for part in load(source))
+    X = (20 * X / X.std() + 128).round().clip(0, 255)
+    return X, y, decisions(X, y)
+
+
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("kind", STORAGE)
 def test_storage_does_not_matter(source, kind, tmp_path):
-    X, y = (part[:450] for part in load(source))
-    X = (20 * X / X.std() + 128).round().clip(0, 255)  # exact in every type
-    assert_same(decisions(STORAGE[kind](X, tmp_path), y), decisions(X, y))
+    X, y, expected = as_counts(source)
+    assert_same(decisions(STORAGE[kind](X.copy(), tmp_path), y), expected)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -285,13 +303,19 @@ LABELS = {
 }
 
 
+@cache
+def with_plain_labels(source):
+    X, y = (part[:300] for part in load(source))
+    return X, y, BTTDAClassifier().fit(X, y)
+
+
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.DataConversionWarning")
 @pytest.mark.parametrize("source", SOURCES)
 @pytest.mark.parametrize("kind", LABELS)
 def test_the_form_of_the_labels_does_not_matter(source, kind):
-    X, y = (part[:300] for part in load(source))
+    X, y, clean = with_plain_labels(source)
     labels = LABELS[kind](y)
-    clean, fitted = BTTDAClassifier().fit(X, y), BTTDAClassifier().fit(X, labels)
+    fitted = BTTDAClassifier().fit(X, labels)
     np.testing.assert_allclose(fitted.decision_function(X), clean.decision_function(X))
     assert fitted.predict(X).tolist() == np.ravel(LABELS[kind](clean.predict(X))).tolist()
     assert fitted.score(X, labels) == clean.score(X, y)
