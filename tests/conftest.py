@@ -1,16 +1,24 @@
+import gc
 import os
 
-import pytest
-import torch
-
-from torch_bttda import simulate
-
-os.environ.setdefault("MPLBACKEND", "Agg")
 # The tests are small and run side by side, where more threads only get in each other's way.
-torch.set_num_threads(1)
+# Set before NumPy and torch are imported, this holds for both, and for new processes too.
+os.environ["OMP_NUM_THREADS"] = "1"
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+# The libraries make millions of objects that never die, and the collector would keep visiting them.
+gc.set_threshold(100_000)
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 @pytest.fixture
 def erp():
     """A small simulated oddball recording."""
+    from torch_bttda import simulate  # here, so that xdist's controller need not import torch
+
     return simulate.erp(300, 6, 24, amplitude=20.0, target_share=1 / 3)

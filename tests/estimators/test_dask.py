@@ -11,7 +11,9 @@ from torch_bttda import BTTDAClassifierCV
 distributed = pytest.importorskip("distributed")
 
 
-def test_two_workers_give_the_result_of_one_process_on_one_thread_each(erp):
+def test_two_workers_give_the_result_of_one_process_on_one_thread_each(erp, monkeypatch):
+    monkeypatch.delenv("OMP_NUM_THREADS")  # the workers must get to one thread without our help
+
     def scorer(model, X, y):
         assert distributed.get_worker()
         assert torch.get_num_threads() == 1

@@ -1,6 +1,5 @@
 """What is refused gets an error with the rule and the offending value."""
 
-import subprocess
 import sys
 import warnings
 
@@ -9,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import torch
+from processes import run_in_new_process
 from sklearn.exceptions import ConvergenceWarning
 from torch import nn
 from torch.utils.data import TensorDataset
@@ -200,7 +200,7 @@ for fit in (fit_model, *(k().fit for k in (BTTDALayer, HODA, BTTDAClassifier, BT
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's cap on memory")
 def test_sizes_past_the_limits_are_refused_before_allocating():
-    subprocess.run([sys.executable, "-c", CAPPED], check=True)
+    run_in_new_process(CAPPED)
 
 
 def test_running_out_of_sweeps_is_recorded_and_warns_once_per_call(erp):

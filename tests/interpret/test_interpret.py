@@ -1,12 +1,11 @@
 import inspect
-import subprocess
-import sys
 
 import mne
 import numpy as np
 import pytest
 import torch
 from lazy_device import start_lazy_backend
+from processes import run_in_new_process
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import roc_auc_score
@@ -69,9 +68,9 @@ from torch_bttda.interpret import class_contrasts
 data = simulate.erp(60, 3, 8)
 class_contrasts(HODA().fit(data.X, data.y), data.X, data.y, sfreq=48).to_mne()
 """
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert 'pip install "torch-bttda[mne]"' in result.stderr.splitlines()[-1]
-    assert "in to_mne" in result.stderr
+    with pytest.raises(ImportError, match=r'pip install "torch-bttda\[mne\]"') as error:
+        run_in_new_process(code)
+    assert "in to_mne" in str(error.value.__cause__)  # the other process's traceback
 
 
 def test_planted_waves_come_back_at_their_place_time_and_sign():

@@ -10,10 +10,18 @@ import numpy as np
 import pytest
 import torch
 from lightning_kit import ROOT, python
+from processes import run_in_new_process
 
 from torch_bttda import simulate
 from torch_bttda.cli import main
 from torch_bttda.lightning import BTTDAModule
+
+pytestmark = pytest.mark.filterwarnings(
+    # A run from a checkpoint logs to a new folder.
+    "ignore:The dirpath has changed",
+    # ConfigWriter passes it to jsonargparse.
+    r"ignore:\s*skip_none parameter was deprecated",
+)
 
 ERP = simulate.erp(150, 5, 32, amplitude=25.0, target_share=1 / 3)
 LABELS = np.array(["=A1", "cible, é"])[ERP.y]
@@ -175,7 +183,7 @@ def test_mistakes_get_a_message_and_no_traceback(words, message, saved, capsys):
     assert Path("predictions.csv").read_text() == "earlier"
 
 
-def test_a_missing_extra_gives_the_command_that_installs_it(tmp_path):
+def test_a_missing_extra_gives_the_command_that_installs_it():
     script = """
 import sys
 from torch_bttda.cli import main
@@ -186,15 +194,14 @@ class Absent:
             raise ModuleNotFoundError(name=name)
 
 sys.meta_path.insert(0, Absent())
-try:
-    main(["fit"])
-except SystemExit as stop:
-    print(stop.code)
+main(["fit"])
 """
-    assert 'pip install "torch-bttda[lightning]"' in python("-c", script, cwd=tmp_path)
+    with pytest.raises(SystemExit, match=r'pip install "torch-bttda\[lightning\]"'):
+        run_in_new_process(script)
 
 
 @pytest.mark.parametrize("name", ["frozen", "finetune", "eegnet", "ddp"])
+@pytest.mark.filterwarnings("ignore:The number of training batches")
 def test_a_config_and_its_script_train_the_same_model(name, recording, tmp_path, monkeypatch):
     words = ["fit", "--config", ROOT / f"configs/{name}.yaml", "--data.path", recording]
     script, other = ROOT / f"examples/{name}.py", tmp_path / "script"

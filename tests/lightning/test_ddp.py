@@ -1,7 +1,10 @@
 """Two gloo processes under Lightning. Each launch costs seconds, so one serves many checks."""
 
+import os
 from pathlib import Path
+from unittest import mock
 
+import numpy as np
 import torch
 from lightning_kit import Users, assert_same_function, decoder, loader, python, trainer, trials
 from torch import nn
@@ -19,7 +22,7 @@ def loaded(net, state):
 
 
 def test_ddp(tmp_path):
-    python(SCRIPT, "ddp", cwd=tmp_path)
+    python(SCRIPT, cwd=tmp_path)
     first, second = (torch.load(tmp_path / f"rank{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, atol=0, rtol=0)
 
@@ -54,8 +57,9 @@ def test_ddp(tmp_path):
         assert abs(first["scores"][name] - run.callback_metrics[name]) < 1e-3
 
 
-def test_ddp_spawn_hands_the_model_back(tmp_path):
-    python(SCRIPT, "spawn", cwd=tmp_path)
-    parent = torch.load(tmp_path / "parent.pt")
-    assert parent["classes"] == ["a", "b"]
-    assert (parent["logits"].argmax(1) == y).float().mean() > 0.85
+def test_ddp_spawn_hands_the_model_back():
+    module, data = BTTDAModule(unfreeze_at=0), TrialsDataModule(X, np.array(["a", "b"])[y])
+    with mock.patch.dict(os.environ):  # where the launcher leaves its port
+        trainer(devices=2, strategy="ddp_spawn").fit(module, data)
+    assert module.classes_.tolist() == ["a", "b"]
+    assert (module(X).argmax(1) == y).float().mean() > 0.85

@@ -1,8 +1,5 @@
 """Trains several modules on two processes, and saves what each rank ends with."""
 
-import sys
-
-import numpy as np
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning_kit import Users, decoder, lazy_network, loader, trainer, trials
@@ -52,11 +49,5 @@ def ddp():
     torch.save(results, f"rank{rank}.pt")
 
 
-def spawn():
-    module, data = BTTDAModule(unfreeze_at=0), TrialsDataModule(X, np.array(["a", "b"])[y])
-    trainer(devices=2, strategy="ddp_spawn").fit(module, data)
-    torch.save({"logits": module(X), "classes": module.classes_.tolist()}, "parent.pt")
-
-
 if __name__ == "__main__":
-    {"ddp": ddp, "spawn": spawn}[sys.argv[1]]()
+    ddp()

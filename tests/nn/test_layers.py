@@ -3,13 +3,12 @@
 import copy
 import io
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pytest
 import safetensors.torch
 import torch
+from processes import run_in_new_process
 from sklearn.exceptions import NotFittedError
 from torch import nn
 from torch.optim import swa_utils
@@ -208,9 +207,11 @@ import sys, warnings, numpy, sklearn.model_selection, sklearn.metrics, torch, tq
 def state():
     return (torch.get_num_threads(), torch.get_default_dtype(), torch.is_grad_enabled(),
             torch.get_rng_state().tolist(), numpy.geterr(), list(warnings.filters))
+assert "torch_bttda" not in sys.modules
+torch.set_num_threads(2)  # so that a change to one thread shows
 before = state()
 import torch_bttda
 assert state() == before
 assert not {"mne", "lightning", "braindecode", "moabb", "matplotlib"} & set(sys.modules)
 """
-    subprocess.run([sys.executable, "-c", script], check=True)
+    run_in_new_process(script)

@@ -1,13 +1,13 @@
 """Two gloo processes, each with its own shard, end with the model of one process."""
 
 import os
-import subprocess
+import runpy
 import sys
 from datetime import timedelta
-from pathlib import Path
 
 import pytest
 import torch
+from processes import CONTEXT
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
@@ -59,6 +59,7 @@ OTHERS = {
 
 
 def work(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.distributed.init_process_group(
         "gloo", (folder / "store").as_uri(), timedelta(minutes=5), world_size=2, rank=rank
     )
@@ -73,11 +74,17 @@ def work(rank, folder):
 
 
 def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
-    env = {**os.environ, "GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
-    command = [sys.executable, __file__, str(tmp_path)]
-    ranks = [subprocess.Popen([*command, rank], env=env) for rank in "01"]
+    # A new process cannot import a test module by its name, so it runs this file.
+    ranks = [
+        CONTEXT.Process(target=runpy.run_path, args=(__file__, {"JOB": (rank, tmp_path)}, "rank"))
+        for rank in range(2)
+    ]
+    for process in ranks:
+        process.start()
     try:
-        assert [process.wait(600) for process in ranks] == [0, 0]
+        for process in ranks:
+            process.join(600)
+        assert [process.exitcode for process in ranks] == [0, 0]
     finally:
         for process in ranks:
             process.kill()
@@ -94,5 +101,5 @@ def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
     assert first["NaN"] == second["NaN"] and "has NaN" in first["NaN"]
 
 
-if __name__ == "__main__":
-    work(int(sys.argv[2]), Path(sys.argv[1]))
+if __name__ == "rank":
+    work(*globals()["JOB"])

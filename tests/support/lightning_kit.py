@@ -66,7 +66,7 @@ def python(*words, cwd):
     """Run Python in a new process, and return what it printed."""
     paths = os.pathsep.join([str(Path(__file__).parent), os.environ.get("PYTHONPATH", "")])
     env = {k: v for k, v in os.environ.items() if not k.startswith(("PL_", "MASTER_"))}
-    env |= {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1", "PYTHONUTF8": "1"}
+    env |= {"PYTHONPATH": paths, "PYTHONUTF8": "1"}
     done = subprocess.run(
         [sys.executable, *map(str, words)], cwd=cwd, env=env, capture_output=True, timeout=900
     )
