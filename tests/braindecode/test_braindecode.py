@@ -171,7 +171,8 @@ def test_calibration_lowers_the_loss_on_new_trials():
     net = fit_layers(build(), X[:N_TRAIN], y[:N_TRAIN])
     X, y = X[N_TRAIN:], y[N_TRAIN:]
     raw, calibrated = net.head(net.layer(net.front(X))), net.branches(X)[1]
-    assert log_loss(y, calibrated.softmax(1)) < log_loss(y, raw.softmax(1)) - 0.02
+    after, before = (log_loss(y, logits.double().softmax(1)) for logits in (calibrated, raw))
+    assert after < before - 0.02
     assert auc(calibrated, y) == pytest.approx(auc(raw, y), abs=1e-4)
 
 

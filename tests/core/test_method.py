@@ -94,7 +94,8 @@ def test_patterns_solve_least_squares():
     core, patterns = project(X, arrays(block.weights)), arrays(block.patterns)
     for mode, A in enumerate(patterns):
         design = fibres(project(core, [B.T for B in patterns], skip=mode), mode)
-        np.testing.assert_allclose(A.T, np.linalg.lstsq(design, fibres(X, mode))[0], atol=1e-6)
+        expected = np.linalg.lstsq(design, fibres(X, mode), rcond=None)[0]
+        np.testing.assert_allclose(A.T, expected, atol=1e-6)
 
 
 def test_a_planted_pattern_is_recovered():

@@ -94,7 +94,7 @@ def test_the_loader_and_the_random_state_stay_as_they_were(dataset):
 
 
 def test_braindecode_windows(erp):
-    from braindecode.datasets import create_from_X_y
+    create_from_X_y = pytest.importorskip("braindecode.datasets").create_from_X_y
 
     X, y = torch.tensor(erp.X[:60]).float(), erp.y[:60]
     windows = create_from_X_y(X.numpy(), y, drop_last_window=False, sfreq=48)

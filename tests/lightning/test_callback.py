@@ -233,6 +233,7 @@ def test_unfreezing_equals_a_group_with_a_lower_rate(kind, lists_the_layer):
 
 
 @pytest.mark.parametrize("stop", [1, 3])
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
 def test_a_resumed_run_ends_where_an_unbroken_one_ends(stop, tmp_path):
     def run(data, ckpt_path=None):
         module = Users(lazy_network())

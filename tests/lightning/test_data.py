@@ -76,6 +76,7 @@ def test_what_cannot_be_split(options, message):
         TrialsDataModule(ERP.X, **options).train_dataloader()
 
 
+@pytest.mark.filterwarnings("ignore:Total length of `list` across ranks is zero")
 def test_training_on_every_trial():
     data, run = TrialsDataModule(ERP.X, ERP.y, val_share=0, test_share=0), trainer()
     run.fit(BTTDAModule(), data)
@@ -143,6 +144,7 @@ def test_a_checkpoint_is_scored_on_its_held_out_trials_or_on_all_new_ones(saved)
     assert rows(ERP.X[::-1] + 1) == list(range(120))
 
 
+@pytest.mark.filterwarnings("ignore:You passed in a `val_dataloader` but have no")
 def test_a_users_module_gets_class_numbers():
     module = Users(decoder())
     trainer(FitLayers()).fit(module, TrialsDataModule(ERP.X, NAMES))

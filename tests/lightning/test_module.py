@@ -18,6 +18,9 @@ from torch.utils.data import DataLoader
 from torch_bttda import fit_layers, lightning, simulate
 from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
+# Many of these tests train on a plain loader, with no trials to validate on.
+pytestmark = pytest.mark.filterwarnings("ignore:You defined a `validation_step` but have no")
+
 X, y = trials()
 NAMES = np.array(["other", "cible é"])[y]
 
@@ -162,6 +165,7 @@ def test_backbones_that_cannot_be_built(options, message):
 
 
 @pytest.mark.parametrize(("backbone", "num_workers"), [(None, 1), ("EEGNet", 0)])
+@pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
 def test_a_resumed_run_ends_where_an_unbroken_one_ends(backbone, num_workers, tmp_path):
     erp = simulate.erp(100, 4, 40, target_share=0.3)
 
@@ -255,6 +259,7 @@ def spoil(kind, saved, path):
         ("incomplete", "model.head.bias' is missing"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Detected pickle protocol 4")
 def test_bad_checkpoints_name_the_cause_and_change_nothing(kind, message, saved, tmp_path):
     path = tmp_path / "bad.ckpt"
     spoil(kind, saved, path)
