@@ -1,15 +1,22 @@
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST_VENV ?= $(VENV)/oldest
 BIN := $(VENV)/bin
+# Work stealing keeps a file's tests on one worker, where they share their fits and compilations.
+WORKERS := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test lint docs install-check
+.PHONY: demo test test-oldest lint docs install-check
 
 # make demo ARGS=recording.npz decodes a recording of your own.
 demo: $(VENV)/.installed
 	$(BIN)/python examples/demo.py $(ARGS)
 
 test: $(VENV)/.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 $(ARGS)
+	$(BIN)/pytest $(WORKERS) $(ARGS)
+
+# Downloads a second torch, of several GB.
+test-oldest: $(VENV)/.installed
+	$(BIN)/python tools/check_oldest.py $(OLDEST_VENV) $(WORKERS) $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
