@@ -9,6 +9,7 @@ theme:
 
 nav:
   - Which class to use: index.md
+  - Tutorial: tutorial.md
   - The method: method.md
   - Ready-made decoders: decoders.md
   - Deep models: deep.md
@@ -43,7 +44,10 @@ plugins:
             docstring_options:
               warn_unknown_params: false
               warn_missing_types: false
-            filters: ["!^_", "!^extra_repr$"]
+            filters:
+              - "!^_"
+              - "!^(extra_repr|fit_state|check_input|check_sizes|fit_warning|axes|axes_of)$"
+              - "!^(parameter_names|register_state|upgrade_state)$"
             heading_level: 3
             inherited_members: true
             members_order: source
