@@ -20,6 +20,7 @@ class Branches(nn.Module):
         self.front = nn.Sequential(
             nn.Conv1d(6, 5, 3), nn.BatchNorm1d(5), nn.Dropout(), nn.ELU(), Standardize()
         )
+        self.front[:2](torch.randn(8, 6, 24))  # so that the BatchNorm counts as trained
 
     def forward(self, X):
         X = self.front(X)

@@ -13,6 +13,7 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import as_floats, as_tensor, check_shape, peek_shape
 from torch_bttda.inputs.devices import Device
 from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.nn.optimizers import is_left_out, warn_left_out
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
 
 # Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
@@ -55,12 +56,15 @@ class FittedLayer(nn.Module):
     parameter_names: ClassVar[tuple[str, ...]] = ()
 
     format_version: Tensor
+    # Whether the tensors have had their shapes from the start, so that every fit fills them.
+    has_fixed_shape = False
 
     def __init__(self, trainable: bool = False) -> None:
         super().__init__()
         self.trainable = trainable
         self.input_shape: tuple[int, ...] | None = None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
+        self._is_left_out = False  # of an optimizer, as far as the last fit could tell
         self._facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
         self.register_state_dict_post_hook(_save_facts)
         self.register_load_state_dict_pre_hook(_prepare_load)
@@ -82,7 +86,7 @@ class FittedLayer(nn.Module):
     def fit(
         self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
     ) -> Self:
-        """Fit the layer. Its parameters are made anew, so build optimizers afterwards.
+        """Fit the layer. Unless it was built with parameters, they are made anew.
 
         Parameters
         ----------
@@ -91,15 +95,22 @@ class FittedLayer(nn.Module):
         y : array of shape (trials,), optional
             Labels. Left out for a loader; for Epochs, the event codes by default.
         device : str or torch.device, optional
-            Where to compute and to keep the layer. By default, where the data are.
+            Where to compute and to keep the layer. By default, where it has been moved to, or else
+            where the data are.
         distributed : bool, optional
             Whether the data are this rank's shard under `torch.distributed`. By default a
             loader is, and an array is not.
         """
         self.check_sizes(peek_shape(X)[1:])
-        with full_precision(), restored_on_failure([self]):
-            fit_layer(self, as_trials(X, y, device, distributed))
+        former = list(self.parameters())
+        with full_precision(), restored_on_failure([self], values=self.has_fixed_shape):
+            trials = as_trials(X, y, moved_to(self) if device is None else device, distributed)
+            fit_layer(self, trials)
+            if device is not None:
+                self.to(trials.example.device)
             warn_once([self])
+        if self.trainable:
+            check_optimizers([self], former)
         return self
 
     def freeze(self) -> Self:
@@ -108,6 +119,9 @@ class FittedLayer(nn.Module):
 
     def unfreeze(self) -> Self:
         """Let training change the parameters. Returns the layer."""
+        if self._is_left_out and is_left_out([self]):
+            warn_left_out(self, stacklevel=2)
+        self._is_left_out = False
         return self._set_trainable(True)
 
     def load_state_dict(
@@ -182,24 +196,52 @@ def fact(layer: FittedLayer, name: str) -> Any:
     return layer._facts[name]
 
 
-def fit_layer(layer: FittedLayer, trials: Trials) -> None:
-    """Fit a layer on checked trials, under `full_precision`."""
+def moved_to(model: nn.Module) -> torch.device | None:
+    """Return the device of a model's tensors, unless that is the CPU, where they all start."""
+    devices = (tensor.device for tensor in (*model.parameters(), *model.buffers()))
+    return next((device for device in devices if device.type not in ("cpu", "meta")), None)
+
+
+def fit_layer(layer: FittedLayer, trials: Trials, *, in_place: bool = False) -> list[FittedLayer]:
+    """Fit a layer on checked trials, under `full_precision`. Returns as `set_state` does."""
     layer.check_sizes(trials.shape)
-    set_state(layer, layer.fit_state(trials), trials.shape, trials.example)
+    state = layer.fit_state(trials)
+    return set_state(layer, state, trials.shape, trials.example, in_place=in_place)
 
 
-def set_state(layer: FittedLayer, state: State, trial_shape: Sequence[int], like: Tensor) -> None:
-    """Give a layer, and those inside it, what a fit found, in the type and place of its data."""
+def set_state(
+    layer: FittedLayer, state: State, shape: Sequence[int], like: Tensor, *, in_place: bool = False
+) -> list[FittedLayer]:
+    """Give a layer what a fit found. Returns it, and the layers inside it that the state covers.
+
+    New tensors get the type and the device of `like`. `in_place` fills the present ones instead,
+    where the shapes allow.
+    """
     state = {k: v.to(like.dtype) if v.is_floating_point() else v for k, v in state.items()}
-    state |= {
-        "format_version": torch.tensor(FORMAT_VERSION),
-        "trial_shape": torch.tensor(trial_shape),
-    }
-    for part, prefix, own in _share_out(layer, state):
-        if own:
-            if fault := find_fault(own, part.axes_of(own), prefix):
-                raise ValueError(f"{type(layer).__name__}.fit_state must follow axes: {fault}.")
+    state |= {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
+    parts = [(part, prefix, own) for part, prefix, own in _share_out(layer, state) if own]
+    for part, prefix, own in parts:
+        if fault := find_fault(own, part.axes_of(own), prefix):
+            raise ValueError(f"{type(layer).__name__}.fit_state must follow axes: {fault}.")
+        if (in_place or part.has_fixed_shape) and _fits_into(part, own):
+            tensors = part.state_dict(keep_vars=True)
+            for name, value in own.items():
+                tensors[name].copy_(value.to(tensors[name].dtype).to(tensors[name].device))
+            _take_facts(part, own)
+        else:
             _install(part, own, like.device)
+    return [part for part, _, _ in parts]
+
+
+def check_optimizers(layers: Sequence[FittedLayer], former: Sequence[Tensor]) -> None:
+    """Warn if a fit has made trainable parameters that the model's optimizer does not have."""
+    old = set(former)
+    made = [layer for layer in layers if any(p not in old for p in layer.parameters())]
+    if made and is_left_out(made, former):
+        for layer in made:
+            layer._is_left_out = not layer.trainable
+        if trainable := [layer for layer in made if layer.trainable]:
+            warn_left_out(trainable[0], stacklevel=3)
 
 
 @contextmanager
@@ -241,6 +283,11 @@ def _share_out(layer: FittedLayer, state: State) -> Iterator[tuple[FittedLayer, 
             yield part, prefix, {key.removeprefix(prefix): rest.pop(key) for key in keys}
 
 
+def _fits_into(layer: FittedLayer, state: State) -> bool:
+    present = layer.state_dict(keep_vars=True)
+    return all(name in present and present[name].shape == v.shape for name, v in state.items())
+
+
 def _install(layer: FittedLayer, state: State, device: torch.device) -> None:
     with torch.inference_mode(False):
         layout = torch.contiguous_format
@@ -268,10 +315,10 @@ def _prepare_load(layer: FittedLayer, saved: State, prefix: str, *_: Any) -> Non
         return
     state = _checked(layer, state, prefix)
     own = list(_share_out(layer, state))[-1][2]
-    device, present = layer.format_version.device, layer.state_dict()
+    device = layer.format_version.device
     if "trial_shape" in own:
         # With the same shapes torch copies in place, and optimizers keep their tensors.
-        if any(k not in present or present[k].shape != v.shape for k, v in own.items()):
+        if not _fits_into(layer, own):
             _install(layer, own, device)
         _take_facts(layer, own)
     # torch cannot copy between every pair of devices.
@@ -298,7 +345,7 @@ def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
             raise refusal(f"'{prefix}{name}' is damaged")
         check_version(int(state[name]))
     state = state | {name: state[name].new_tensor(FORMAT_VERSION) for name in versions}
-    if not layer.is_fitted and state.keys() == layer.state_dict().keys():
+    if layer.input_shape is None and state.keys() == layer.state_dict().keys():
         return state
     inner, fault = "", None
     try:

@@ -60,6 +60,18 @@ class Block(nn.Module):
 _RECORD = ("sweeps", "is_converged", "error")
 
 
+def random_block(shape: Sequence[int], ranks: Sequence[int]) -> BlockFit:
+    """Return a block of random orthonormal factors, whose record says that it had no fit."""
+    weights = [orthonormal(torch.randn(size)) for size in zip(shape, ranks, strict=True)]
+    return BlockFit(weights, weights, n_sweeps=0, converged=False, nmse=1.0)
+
+
+def orthonormal(U: Tensor) -> Tensor:
+    """Return the Gram-Schmidt basis of a matrix's columns. Differentiable."""
+    Q, R = torch.linalg.qr(U.to(torch.promote_types(U.dtype, torch.float32)))
+    return torch.where(R.diagonal() < 0, -Q, Q).to(U.dtype)
+
+
 def blocks_state(blocks: Sequence[BlockFit]) -> State:
     """Return the tensors of a layer with these blocks."""
     state = {"block_ranks": torch.tensor([[U.shape[1] for U in b.weights] for b in blocks])}

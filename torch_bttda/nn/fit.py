@@ -5,19 +5,15 @@ from contextlib import ExitStack, contextmanager
 from copy import deepcopy
 from typing import Any, TypeVar
 
+import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import peek_shape
 from torch_bttda.inputs.devices import Device
 from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.nn.base import (
-    FittedLayer,
-    fit_layer,
-    fitted_layers,
-    restored_on_failure,
-    warn_once,
-)
+from torch_bttda.nn.base import FittedLayer, check_optimizers, fitted_layers, moved_to, warn_once
+from torch_bttda.nn.plan import Plan
 from torch_bttda.nn.standardize import Standardize
 
 Model = TypeVar("Model", bound=nn.Module)
@@ -31,20 +27,25 @@ def fit_layers(
     device: Device = None,
     *,
     distributed: bool | None = None,
+    refit: bool | FittedLayer = False,
 ) -> Model:
     """Fit each unfitted layer of a model on what reaches it, with the model in eval mode.
 
-    Fitted layers and all other modules stay as they are. If the fit fails or is interrupted,
-    so does every layer.
+    A BatchNorm before a layer gets the data's statistics if it has never had any. All else stays
+    as it is, and if the fit fails or is interrupted, so does everything.
 
     Parameters
     ----------
     model : nn.Module
-        Called as `model(X)`, and only as far as its last unfitted layer.
+        Called as `model(X)`, and only as far as the last layer to fit.
     X, y, distributed
         As for `FittedLayer.fit`.
     device : str or torch.device, optional
-        Where to compute. By default, where the model's parameters are, or else the data.
+        Where to compute, and to move the model. By default, where the model is, or if it has no
+        parameters and has not been moved, where the data are.
+    refit : bool or FittedLayer
+        Fit again every layer, or one layer and all that the data reach after it. Their tensors
+        are filled in place where the shapes allow, so optimizers stay valid.
 
     Examples
     --------
@@ -57,22 +58,25 @@ def fit_layers(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-    if layers := unfitted_layers(model):
-        if device is None:
-            device = next((parameter.device for parameter in model.parameters()), None)
-        check_sizes(model, X)
-        with full_precision():
-            trials = as_trials(X, y, device, distributed)
-        with restored_on_failure(layers):
-            fit_model(model, trials)
-            warn_once(layers)
+    plan, former = Plan(model, refit), list(model.parameters())
+    if not plan.layers:
+        return model
+    check_sizes(model, X)
+    home = former[0].device if former else moved_to(model)
+    with full_precision():
+        trials = as_trials(X, y, home if device is None else device, distributed)
+    with plan.undone_on_failure(), _moved(model, home, trials.example.device):
+        fit_model(model, trials, plan)
+        warn_once(plan.fitted)
+    if any(p.requires_grad for p in model.parameters()):
+        check_optimizers(plan.fitted, former)
     return model
 
 
-def fit_model(model: nn.Module, trials: Trials) -> None:
-    """Fit a model's unfitted layers on checked trials, with no warning."""
+def fit_model(model: nn.Module, trials: Trials, plan: Plan | None = None) -> None:
+    """Fit a model's unfitted layers, or those of a plan, on checked trials, with no warning."""
     with full_precision(), evaluating(model):
-        _fit(model, trials)
+        _fit(model, trials, plan or Plan(model))
 
 
 def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
@@ -112,59 +116,80 @@ def check_sizes(model: nn.Module, X: Any) -> None:
         model.check_sizes(peek_shape(X)[1:])
 
 
-def _fit(model: nn.Module, trials: Trials) -> None:
+@contextmanager
+def _moved(model: nn.Module, home: torch.device | None, device: torch.device) -> Iterator[None]:
+    """Move a model to a device, and back if anything is raised."""
+    try:
+        if device != home:
+            model.to(device)
+        yield
+    except BaseException:
+        if device != home:
+            model.to(home or "cpu")
+        raise
+
+
+def _fit(model: nn.Module, trials: Trials, plan: Plan) -> None:
     if not model._forward_pre_hooks:  # they may change the input, and only a call runs them
-        if isinstance(model, FittedLayer) and not model.is_fitted:
-            fit_layer(model, trials)
+        if model in plan.layers:
+            plan.fit(model, trials)
         elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
-            _fit_in_turn(model, trials)
-    _fit_by_tracing(model, trials)
+            _fit_in_turn(model, trials, plan)
+    _fit_by_tracing(model, trials, plan)
 
 
-def _fit_in_turn(model: nn.Sequential, trials: Trials) -> None:
+def _fit_in_turn(model: nn.Sequential, trials: Trials, plan: Plan) -> None:
     """Walk along a sequence, so that each module's output is computed once, not once per layer."""
     for module in model:
-        if unfitted_layers(module):
-            _fit(module, trials)
-        if not unfitted_layers(model):
-            return
+        if plan.waiting_in(module):
+            _fit(module, trials, plan)
         step = _typed(module)
-        if not isinstance(step(trials.example), Tensor):
+        if not plan.waiting_in(model) or not isinstance(step(trials.example), Tensor):
             return
         trials = trials.map(_checked(step, f"The output of {type(module).__name__}"))
 
 
-def _fit_by_tracing(model: nn.Module, trials: Trials) -> None:
-    """Run the model until it calls an unfitted layer, fit that on its input, and start again."""
+def _fit_by_tracing(model: nn.Module, trials: Trials, plan: Plan) -> None:
+    """Run the model until it calls a waiting module, fit that on its input, and start again."""
     run = _typed(model)
-    while layers := unfitted_layers(model):
-        layer, _ = first_call(run, trials.example, layers)
+    while waiting := plan.waiting_in(model):
+        try:
+            module, _ = first_call(run, trials.example, waiting)
+        except NeverCalled:
+            if any(isinstance(module, FittedLayer) for module in waiting):
+                raise
+            return
 
-        def reaching(X: Tensor, layer: FittedLayer = layer) -> Tensor:
-            return first_call(run, X, [layer])[1]
+        def reaching(X: Tensor, module: nn.Module = module) -> Tensor:
+            return plan.input_of(module, first_call(run, X, [module])[1], len(X))
 
-        fit_layer(layer, trials.map(_checked(reaching, f"The input of {type(layer).__name__}")))
+        plan.fit(module, trials.map(_checked(reaching, f"The input of {type(module).__name__}")))
+
+
+class NeverCalled(ValueError):
+    """A forward pass has ended without calling any of the modules that were waited for."""
 
 
 class _Reached(BaseException):
     """Stops a forward pass. It is no `Exception`, so that the model's handlers let it through."""
 
 
-def first_call(run: Step, X: Tensor, layers: Sequence[FittedLayer]) -> tuple[FittedLayer, Tensor]:
-    """Return the first of some layers that `run(X)` calls, and what it is called with."""
+def first_call(run: Step, X: Any, modules: Sequence[Model]) -> tuple[Model, Tensor]:
+    """Return the first of some modules that `run(X)` calls, and what it is called with."""
 
-    def stop(layer: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        raise _Reached(layer, *args, *kwargs.values())
+    def stop(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        raise _Reached(module, *args, *kwargs.values())
 
     with ExitStack() as hooks:
-        for layer in layers:
-            hooks.enter_context(layer.register_forward_pre_hook(stop, with_kwargs=True))
+        for module in modules:
+            hooks.enter_context(module.register_forward_pre_hook(stop, with_kwargs=True))
         try:
             run(X)
         except _Reached as reached:
             return reached.args[0], reached.args[1]
-    raise ValueError(
-        f"Every unfitted layer must be called by the model's forward, but {layers[0]} is not. "
+    layer = next((module for module in modules if isinstance(module, FittedLayer)), modules[0])
+    raise NeverCalled(
+        f"Every layer to fit must be called by the model's forward, but {layer} is not. "
         "Fit it yourself with layer.fit(X, y)."
     )
 

@@ -8,17 +8,17 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.bttda import fit_blocks, fit_patterns
+from torch_bttda.core.bttda import BlockFit, fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import expand, extract_cores, mode_product
 from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials, as_trials
-from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure
-from torch_bttda.nn.block import Block, blocks_axes, blocks_state
+from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure, set_state
+from torch_bttda.nn.block import Block, blocks_axes, blocks_state, orthonormal, random_block
 from torch_bttda.nn.state import Axes, State, trial_shape
-from torch_bttda.rules import require
+from torch_bttda.rules import is_count, require
 
 OUTPUTS = ("features", "reconstruction", "sources")
 
@@ -48,6 +48,11 @@ class BTTDALayer(FittedLayer):
         A block is done when a sweep turns its subspaces by less than this angle, in radians.
     max_iter : int
         The most sweeps for each block.
+    input_shape : sequence of int, optional
+        The shape of one trial. With it and `ranks`, the layer has random orthonormal factors at
+        once: it can be trained without a fit, and a fit fills the same tensors.
+    orthonormal : bool
+        Orthonormalise the weights each time they are used, so that training keeps them so.
 
     Attributes
     ----------
@@ -79,6 +84,9 @@ class BTTDALayer(FittedLayer):
         trainable: bool = False,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
+        *,
+        input_shape: Sequence[int] | None = None,
+        orthonormal: bool = False,
     ) -> None:
         super().__init__(trainable)
         self.n_blocks = n_blocks
@@ -91,7 +99,39 @@ class BTTDALayer(FittedLayer):
         self.max_iter = max_iter
         self.blocks = cast("Sequence[Block]", nn.ModuleList())
         require(output in OUTPUTS, "output", f"one of {OUTPUTS}", output)
-        Settings.of(self)
+        self.orthonormal = orthonormal
+        settings = Settings.of(self)
+        if input_shape is not None:
+            require(ranks is not None, "ranks", "given with input_shape", ranks)
+            is_shape = isinstance(input_shape, Sequence) and all(map(is_count, input_shape))
+            require(is_shape and len(input_shape) > 0, "input_shape", "sizes >= 1", input_shape)
+            self.input_shape, self.has_fixed_shape = tuple(map(int, input_shape)), True
+            settings.toeplitz_modes(len(input_shape))
+            self.reset_parameters()
+
+    @property
+    def is_fitted(self) -> bool:
+        """Whether the factors come from a fit. Random ones do not, even after training."""
+        if self.input_shape is None or self.format_version.is_meta:
+            return self.input_shape is not None and not self.has_fixed_shape
+        first = self.blocks[0]
+        return first.nmse < 1 or first.converged or first.n_sweeps > 0
+
+    def reset_parameters(self) -> None:
+        """Draw random factors again, if the layer was built with `input_shape`."""
+        if self.has_fixed_shape:
+            shape, like = require_fit(self), torch.empty(0, device=self.format_version.device)
+            with full_precision():
+                blocks = [random_block(shape, R) for R in Settings.of(self).given_ranks(shape)]
+                set_state(self, blocks_state(blocks), shape, like)
+
+    def factors(self) -> tuple[list[list[Tensor]], list[list[Tensor]]]:
+        """Return each block's weights and patterns as the layer uses them. Differentiable."""
+        require_fit(self)
+        weights = [list(block.weights) for block in self.blocks]
+        if self.orthonormal:
+            weights = [list(map(orthonormal, block)) for block in weights]
+        return weights, [list(block.patterns) for block in self.blocks]
 
     @property
     def output_shape(self) -> tuple[int, ...]:
@@ -109,16 +149,13 @@ class BTTDALayer(FittedLayer):
             return self.reconstruct(X)
         if self.output == "sources":
             X = self.check_input(X)
-            filters = torch.cat([block.weights[0] for block in self.blocks], 1)
+            filters = torch.cat([U[0] for U in self.factors()[0]], 1)
             return mode_product(X, filters.to(X.dtype), 1)
         return self._features(self.cores(X))
 
     def cores(self, X: Tensor) -> list[Tensor]:
         """Return one (trials, R1, ..., RK) core for each block."""
-        X = self.check_input(X)
-        weights = [list(block.weights) for block in self.blocks]
-        patterns = [list(block.patterns) for block in self.blocks]
-        return extract_cores(X, weights, patterns, start=1)
+        return extract_cores(self.check_input(X), *self.factors(), start=1)
 
     def reconstruct(self, X: Tensor) -> Tensor:
         """Return the sum of the blocks' reconstructions, in the shape of `X`."""
@@ -147,7 +184,7 @@ class BTTDALayer(FittedLayer):
         with full_precision(), restored_on_failure([self], values=True):
             trials = as_trials(X, y, self.format_version.device, distributed)
             self.check_input(trials.example)
-            weights = [[to_host(U) for U in block.weights] for block in self.blocks]
+            weights = [list(map(to_host, U)) for U in self.factors()[0]]
             fits = fit_patterns(trials, weights, Settings.of(self))
             for block, fit in zip(self.blocks, fits, strict=True):
                 block.error.fill_(fit.nmse)
@@ -156,14 +193,14 @@ class BTTDALayer(FittedLayer):
         return self
 
     def extra_repr(self) -> str:
-        if not self.is_fitted:
+        if self.input_shape is None:
             given = {"n_blocks": self.n_blocks, "theta": self.theta, "ranks": self.ranks}
             settings = "".join(f"{k}={v}, " for k, v in given.items() if v is not None)
             return f"{settings}output={self.output!r}, unfitted"
         return (
             f"input_shape={self.input_shape}, ranks={[block.ranks for block in self.blocks]}, "
             f"n_features={math.prod(self._features_shape())}, output={self.output!r}"
-        )
+        ) + ", unfitted" * (not self.is_fitted)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.extra_repr()})"
@@ -172,7 +209,16 @@ class BTTDALayer(FittedLayer):
         check_modes(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
-        return blocks_state(fit_blocks(trials, Settings.of(self)))
+        settings = Settings.of(self)
+        if not self.has_fixed_shape:
+            return blocks_state(fit_blocks(trials, settings))
+        self.check_input(trials.example)
+        blocks = fit_blocks(trials, settings)
+        # Blocks for which nothing is left keep their place, and explain nothing.
+        for R in settings.given_ranks(trials.shape)[len(blocks) :]:
+            U = [torch.eye(*size) for size in zip(trials.shape, R, strict=True)]
+            blocks.append(BlockFit(U, [0 * U_k for U_k in U], 0, True, blocks[-1].nmse))
+        return blocks_state(blocks)
 
     def axes_of(self, state: State) -> Axes:
         return blocks_axes(trial_shape(state), state["block_ranks"].tolist())
@@ -235,8 +281,12 @@ class HODALayer(BTTDALayer):
         trainable: bool = False,
         tol: float = TOL,
         max_iter: int = MAX_ITER,
+        *,
+        input_shape: Sequence[int] | None = None,
+        orthonormal: bool = False,
     ) -> None:
-        super().__init__(1, theta, ranks, shrinkage, toeplitz, output, trainable, tol, max_iter)
+        options = (theta, ranks, shrinkage, toeplitz, output, trainable, tol, max_iter)
+        super().__init__(1, *options, input_shape=input_shape, orthonormal=orthonormal)
 
     def _features(self, cores: list[Tensor]) -> Tensor:
         return cores[0]
