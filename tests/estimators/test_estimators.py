@@ -1,7 +1,9 @@
 """The estimators in scikit-learn."""
 
+import os
 import pickle
 import pickletools
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,6 @@ from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.model_selection import GridSearchCV, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 from torch import nn
 
 from torch_bttda import (
@@ -25,6 +26,10 @@ from torch_bttda import (
     Standardize,
     fit_layers,
 )
+
+# Without this, scikit-learn 1.6 cannot import its checks beside pyRiemann's array-api-compat.
+with mock.patch.dict(os.environ, SCIPY_ARRAY_API="1"):
+    from sklearn.utils.estimator_checks import estimator_checks_generator, parametrize_with_checks
 
 TRANSFORMERS = [HODA(), BTTDA(), PARAFACDA()]
 CLASSIFIERS = [BTTDAClassifier(), BTTDAClassifierCV(thetas=(0, 0.5), max_blocks=2, cv=2)]
