@@ -1,6 +1,7 @@
 """Rules for the values of settings."""
 
 import math
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -35,3 +36,17 @@ def check_rate(sfreq: Any) -> float:
     """Return a sampling rate in Hz."""
     require(is_positive(sfreq), "sfreq", "a positive number of Hz", sfreq)
     return float(sfreq)
+
+
+def plain(name: str, value: Any) -> Any:
+    """Return a setting in the types that a config or a checkpoint holds without pickling."""
+    if hasattr(value, "tolist"):  # an array, a tensor or one of NumPy's numbers
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {key: plain(name, item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        items = [plain(name, item) for item in value]
+        return tuple(items) if isinstance(value, tuple) else items
+    is_plain = value is None or isinstance(value, str | int | float)
+    require(is_plain, name, "made of numbers, text, lists and dicts, to be saved", value)
+    return value

@@ -1,36 +1,47 @@
 """BTTDA with a deep backbone, as a braindecode model."""
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import torch
-from braindecode import models
 from torch import Tensor, nn
 
+from torch_bttda.braindecode.backbones import build_backbone
+from torch_bttda.braindecode.hosting import BackboneHost
 from torch_bttda.core.settings import Ranks, Settings
+from torch_bttda.frontends.evoked import resampled_length
 from torch_bttda.frontends.whitening import Equalize
 from torch_bttda.inputs.arrays import check_shape
 from torch_bttda.inputs.trials import Step, Trials
 from torch_bttda.models.calibration import Calibration
-from torch_bttda.nn.fit import fit_model
+from torch_bttda.models.erp import ERPNet
+from torch_bttda.models.fusion import Fusion, NoisyScaling
+from torch_bttda.models.imagery import ImageryNet, n_power_steps
+from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
-from torch_bttda.rules import is_share, require
+from torch_bttda.rules import is_count, is_share, plain, require
 
-BACKBONE_INPUTS = ("trials", "reconstruction", "sources")
+# For each paradigm: its decoder, what the time courses are, their number, and their length.
+PARADIGMS: dict[str, tuple[Any, str, int, Callable[[int, float], int]]] = {
+    "erp": (ERPNet, "waveforms", 6, resampled_length),
+    "imagery": (ImageryNet, "power", 10, n_power_steps),
+}
+LAYER_DEFAULTS = {"n_blocks": 3, "theta": None, "ranks": None, "shrinkage": "lw", "toeplitz": (-1,)}
 RANKS = (1, 2)
+# The logit of an output for which the fit saw no trial.
+UNSEEN = -30.0
 
 
-class BTTDANet(models.EEGModuleMixin, nn.Module):
-    """BTTDA with a deep backbone, which it runs beside or feeds.
+class BTTDANet(BackboneHost):
+    """A closed-form decoder with BTTDA in it, and a deep backbone that learns beside it.
 
     Fit it with `fit_layers` or a `FitLayers` callback, then train it on cross-entropy like any
-    other model. In eval mode it returns a weighted mean of the logits of the backbone and of
-    BTTDA + LDA. In training mode each trial gets the logits of one branch that can learn: the
-    LDA is overconfident on the trials that fitted it, and would leave the backbone no error.
+    other model. In eval mode it blends the logits of both. In training mode each trial gets the
+    logits of one branch that can learn: the decoder is overconfident on the trials that fitted
+    it, and would leave the backbone no error.
 
     Parameters
     ----------
@@ -40,41 +51,43 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         `info["chs"]`, which can stand in for `n_chans`.
     input_window_seconds, sfreq : float, optional
         Together they can stand in for `n_times`.
+    paradigm : "erp" or "imagery", optional
+        Recommended; it needs `sfreq`. The decoder is then an `ERPNet` or an `ImageryNet`, and the
+        untrained net gives its logits. Without it, the decoder is BTTDA + LDA on the trials.
     backbone : str, class or nn.Module
-        A braindecode model's name; a class, which gets those of the arguments above that it
-        names; or a built module from (trials, channels, times) to (trials, n_outputs).
+        A braindecode model's name; a class, which gets those of the sizes above that it names; or
+        a built module from (trials, *backbone_shape) to (trials, n_outputs).
     backbone_kwargs : dict, optional
-        Further arguments for a name or a class.
-    backbone_input : "trials", "reconstruction" or "sources"
-        The z-scored trials, or that output of the layer. Sources have as many channels as the
-        blocks' first ranks add up to, and a built backbone must expect that many.
+        Further arguments for a name or a class. With a paradigm, they overrule the kernel sizes
+        that EEGNet, ShallowFBCSPNet and EEGConformer get from the rate of their input.
+    backbone_input : "sources", "trials" or "reconstruction", optional
+        The time courses that BTTDA has found, the default with a paradigm; the z-scored trials,
+        the default without; or, without a paradigm only, the layer's reconstruction.
     lda_weight : float in [0, 1]
-        The share of BTTDA + LDA in the decision; 0 leaves it to the backbone.
+        The decoder's share in the decision; 0 leaves it to the backbone.
     n_blocks, theta, ranks, shrinkage, toeplitz
-        As for `BTTDALayer`. With neither `theta` nor `ranks`, the ranks are (1, 2).
+        Without a paradigm, as for `BTTDALayer`. By default the ranks are (1, 2).
     trainable : bool
-        Let training change the layer and the head too.
+        Let training change the decoder too.
 
     Attributes
     ----------
-    front : nn.Module
-        What comes before `layer`: `layer.refit_patterns` takes `net.front(X)`.
-    layer : BTTDALayer
-    head : LDAHead
     backbone : nn.Module
+    backbone_shape : tuple of int
+        One trial as the backbone reads it: (channels, times).
+    decoder : ERPNet or ImageryNet
+        With a paradigm.
+    front, layer, head : nn.Module, BTTDALayer, LDAHead
+        Without one. `layer.refit_patterns` takes `net.front(X)`.
 
     Examples
     --------
     >>> from torch_bttda import fit_layers, simulate
     >>> data = simulate.erp(100, 8, 48)
-    >>> fit_layers(BTTDANet(8, 2, 48), data.X, data.y).eval()(torch.tensor(data.X)).shape
+    >>> net = BTTDANet(8, 2, 48, sfreq=data.sfreq, paradigm="erp")
+    >>> fit_layers(net, data.X, data.y).eval()(torch.tensor(data.X)).shape
     torch.Size([100, 2])
     """
-
-    # Properties of the mixin, which has no type information.
-    n_chans: int
-    n_outputs: int
-    n_times: int
 
     def __init__(
         self,
@@ -85,9 +98,10 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         chs_info: list[dict[str, Any]] | None = None,
         input_window_seconds: float | None = None,
         sfreq: float | None = None,
+        paradigm: str | None = None,
         backbone: str | type[nn.Module] | nn.Module = "EEGNet",
         backbone_kwargs: Mapping[str, Any] | None = None,
-        backbone_input: str = "trials",
+        backbone_input: str | None = None,
         lda_weight: float = 0.7,
         n_blocks: int = 3,
         theta: float | None = None,
@@ -97,85 +111,184 @@ class BTTDANet(models.EEGModuleMixin, nn.Module):
         trainable: bool = False,
     ) -> None:
         super().__init__(n_outputs, n_chans, chs_info, n_times, input_window_seconds, sfreq)
-        known = backbone_input in BACKBONE_INPUTS
-        require(known, "backbone_input", f"one of {BACKBONE_INPUTS}", backbone_input)
+        require(paradigm in (None, *PARADIGMS), "paradigm", "'erp', 'imagery' or None", paradigm)
+        inputs = ("sources", "trials") if paradigm else ("trials", "reconstruction", "sources")
+        backbone_input = inputs[0] if backbone_input is None else backbone_input
+        require(backbone_input in inputs, "backbone_input", f"one of {inputs}", backbone_input)
         require(is_share(lda_weight), "lda_weight", "in [0, 1]", lda_weight)
-        self.backbone_input, self.lda_weight = backbone_input, float(lda_weight)
-        self._trial_shape = (int(self.n_chans), int(self.n_times))
-        if theta is None and ranks is None:
-            ranks = tuple(map(min, RANKS, self._trial_shape))
-        make_layer = partial(BTTDALayer, n_blocks, theta, ranks, shrinkage, toeplitz)
-
-        self.front = nn.Sequential(Standardize(), Equalize())
-        output = "features" if backbone_input == "trials" else backbone_input
-        self.layer = make_layer(output=output, trainable=trainable)
-        self.head = LDAHead(trainable=trainable)
-        self.calibration = Calibration(partial(_fit_scores, make_layer), trainable)
-
-        self._backbone_chans = self._trial_shape[0]
-        if backbone_input == "sources":
-            require(theta is None, "theta", "left out for sources, whose number ranks fix", theta)
-            blocks = Settings(n_blocks, ranks=ranks).given_ranks(self._trial_shape) or []
-            self._backbone_chans, chs_info = sum(block[0] for block in blocks), None
+        self.paradigm, self.backbone_input = paradigm, backbone_input
+        self.lda_weight = float(lda_weight)
+        self._trial_shape = self.backbone_shape = (int(self.n_chans), int(self.n_times))
+        layer = dict(
+            zip(LAYER_DEFAULTS, (n_blocks, theta, ranks, shrinkage, toeplitz), strict=True)
+        )
         signal = {
-            "n_chans": self._backbone_chans,
-            "n_outputs": self.n_outputs,
-            "n_times": self._trial_shape[1],
             "chs_info": chs_info,
             "input_window_seconds": input_window_seconds,
             "sfreq": sfreq,
         }
-        self.backbone = _build(backbone, signal, backbone_kwargs or {})
+        self.arguments = {
+            **{"n_chans": self.n_chans, "n_times": self.n_times, "sfreq": sfreq, **layer},
+            **{"backbone_input": backbone_input, "lda_weight": lda_weight, "trainable": trainable},
+            "backbone": None if isinstance(backbone, nn.Module) else backbone,
+            "backbone_kwargs": backbone_kwargs,
+        }
 
-    def forward(self, X: Tensor) -> Tensor:
-        """Return logits, (trials, n_outputs), for trials of shape (trials, n_chans, n_times)."""
+        self._reads: str | None = None
+        if paradigm is None:
+            self._add_layer(layer, trainable)
+        else:
+            signal["sfreq"] = self._add_decoder(paradigm, layer, trainable)
+        if backbone_input == "sources":
+            signal["chs_info"] = None
+            signal["input_window_seconds"] = None if paradigm else input_window_seconds
+        self._signal = {
+            **signal,
+            "n_chans": self.backbone_shape[0],
+            "n_times": self.backbone_shape[1],
+        }
+        self.backbone = self._build(backbone, self.n_outputs)
+
+    def forward(self, X: Tensor, return_features: bool = False) -> Any:
+        """Return logits, (trials, n_outputs), for trials of shape (trials, n_chans, n_times).
+
+        A dense backbone adds an axis of predictions. `return_features` gives a dict instead, whose
+        "features" are what reaches `final_layer`, flattened.
+        """
+        if return_features:
+            return self.backbone_features(self._feed(X)[0])
+        learners = [self.decoder] if self.paradigm else [self.layer, self.head]
+        is_frozen = not any(p.requires_grad for part in learners for p in part.parameters())
+        if self.training and is_frozen:
+            return self._deep(*self._feed(X))
         deep, linear = self.branches(X)
-        if not self.training:
+        if self.training:
+            # As with dropout, eval mode gives the mean of what training draws.
+            drawn = torch.rand(deep.shape[0], *[1] * (deep.ndim - 1), device=deep.device)
+            return torch.where(drawn < self.lda_weight, linear, deep)
+        if self.paradigm is None or self.lda_weight == 0:
             return (1 - self.lda_weight) * deep + self.lda_weight * linear
-        if not any(p.requires_grad for p in (*self.layer.parameters(), *self.head.parameters())):
-            return deep
-        # As with dropout, eval mode gives the mean of what training draws.
-        drawn = torch.rand(deep.shape[0], 1, device=deep.device) < self.lda_weight
-        return torch.where(drawn, linear, deep)
+        seen, deep = self._seen(), deep.to(linear.dtype)
+        return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], 1 - self.lda_weight))
 
     def branches(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the logits of the backbone and those of BTTDA + LDA, each (trials, n_outputs)."""
+        """Return the logits of the backbone and those of the decoder, each (trials, n_outputs)."""
         check_shape(X.shape, self._trial_shape, "BTTDANet")
-        standardize, equalize = self.front
-        trials = standardize(X)
-        even = equalize(trials)
-        features = self.layer(even)
-        if self.backbone_input != "trials":
-            trials, features = (
-                features,
-                torch.cat([G.flatten(1) for G in self.layer.cores(even)], 1),
-            )
-        scores = _scores(self.head, features)
-        if scores.shape[1] != self.n_outputs:
+        decoded = self._all_outputs(self.fusion(self.decoder(X))) if self.paradigm else None
+        fed, scores = self._feed(X)
+        linear = self._all_outputs(scores) if decoded is None else decoded
+        deep = self._deep(fed, scores)
+        return deep, linear[..., None].expand_as(deep) if deep.ndim == 3 else linear
+
+    def reset_head(self, n_outputs: int) -> None:
+        """Prepare for other classes. The backbone keeps all but its `final_layer`.
+
+        What was fitted to the old classes needs a new fit, which `fit_layers` or a callback does.
+        """
+        require(is_count(n_outputs), "n_outputs", "an integer >= 1", n_outputs)
+        backbone = self.arguments["backbone"]
+        if backbone is not None and hasattr(self, "final_layer"):
+            like = next(self.backbone.parameters())
+            fresh = self._build(backbone, n_outputs).to(like).train(self.backbone.training)
+            self.backbone.final_layer = fresh.final_layer
+        elif hasattr(self.backbone, "reset_head"):
+            self.backbone.reset_head(n_outputs)
+        else:
+            raise NotImplementedError("reset_head needs a backbone with a final_layer or its own.")
+        self._set_n_outputs(n_outputs)  # type: ignore[operator]
+        with_paradigm = ("decoder", "fusion", "reference", "scaling")
+        for name in with_paradigm if self.paradigm else ("head", "calibration"):
+            setattr(self, name, unfitted_copy(getattr(self, name)))
+
+    def _add_decoder(self, paradigm: str, layer: dict[str, Any], trainable: bool) -> float:
+        """Make the parts for a paradigm. Returns the rate of what the backbone reads."""
+        for name, value in layer.items():
+            is_default = plain(name, value) in (LAYER_DEFAULTS[name], [-1])
+            require(is_default, name, "left out with a paradigm, whose decoder has its own", value)
+        try:
+            rate = self.sfreq
+        except ValueError:
+            raise ValueError(f"paradigm={paradigm!r} needs sfreq, the rate in Hz.") from None
+        kind, self._reads, n_rows, length = PARADIGMS[paradigm]
+        self.decoder = kind(rate).unfreeze() if trainable else kind(rate)
+        self.fusion, self.reference = Fusion(), LDAHead(whiten=False)
+        if self.backbone_input == "trials":
+            self.scaling: nn.Module = Standardize()
+            self._reads = "trials"
+        else:
+            self.scaling, self.backbone_shape = NoisyScaling(), (n_rows, length(self.n_times, rate))
+        return rate * self.backbone_shape[1] / self.n_times
+
+    def _add_layer(self, layer: dict[str, Any], trainable: bool) -> None:
+        """Make the parts of BTTDA + LDA on the trials themselves."""
+        if layer["theta"] is None and layer["ranks"] is None:
+            layer = {**layer, "ranks": tuple(map(min, RANKS, self._trial_shape))}
+        self.front = nn.Sequential(Standardize(), Equalize())
+        output = "features" if self.backbone_input == "trials" else self.backbone_input
+        self.layer = BTTDALayer(**layer, output=output, trainable=trainable)
+        self.head = LDAHead(trainable=trainable)
+        self.calibration = Calibration(partial(_fit_scores, layer), trainable)
+        if self.backbone_input == "sources":
+            rule = "left out for sources, whose number ranks fix"
+            require(layer["theta"] is None, "theta", rule, layer["theta"])
+            blocks = Settings(**layer).given_ranks(self._trial_shape)
+            self.backbone_shape = (sum(block[0] for block in blocks), self._trial_shape[1])
+
+    def _build(self, backbone: Any, n_outputs: int) -> nn.Module:
+        options = dict(self.arguments["backbone_kwargs"] or {})
+        if "n_outputs" in options:
+            options["n_outputs"] = n_outputs
+        return build_backbone(
+            backbone, {**self._signal, "n_outputs": n_outputs}, options, self._reads
+        )
+
+    def _feed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+        """Return what the backbone reads, and an LDA's scores on what BTTDA has found."""
+        check_shape(X.shape, self._trial_shape, "BTTDANet")
+        if self.paradigm:
+            courses = self.decoder.time_courses(X)
+            fed = self.scaling(courses if self.backbone_input == "sources" else X)
+            scores = _scores(self.reference, courses)
+        else:
+            standardize, equalize = self.front
+            even = equalize(fed := standardize(X))
+            features = self.layer(even)
+            if self.backbone_input != "trials":
+                fed = features
+                features = torch.cat([G.flatten(1) for G in self.layer.cores(even)], 1)
+            scores = _scores(self.head, features)
+            self._seen()  # refuses labels that do not suit n_outputs, already during a fit
+            scores = self.calibration(even, scores)
+        # A fit can find fewer sources than planned, as with few channels.
+        if missing := self.backbone_shape[0] - fed.shape[1]:
+            fed = nn.functional.pad(fed, (0, 0, 0, missing))
+        return fed, scores
+
+    def _deep(self, fed: Tensor, scores: Tensor) -> Tensor:
+        deep = self.run_backbone(fed)
+        if self.training and self.paradigm:
+            self.fusion.observe(deep[:, self._seen()], scores)
+        return deep
+
+    def _seen(self) -> slice | list[int]:
+        """Return the outputs of the fit's classes. If those are fewer, output k is label k."""
+        labelled: Any = self.fusion if self.paradigm else self.head
+        if len(self.fusion.mean if self.paradigm else self.head.bias) == self.n_outputs:
+            return slice(None)
+        classes = labelled.classes_.tolist()
+        if not set(classes) < set(range(self.n_outputs)):
             raise ValueError(
                 f"n_outputs is {self.n_outputs}, but the trials that fit this BTTDANet have "
-                f"{scores.shape[1]} classes: {self.head.classes_.tolist()}."
+                f"{len(classes)} classes: {classes}."
             )
-        linear = self.calibration(even, scores)
+        return list(map(int, classes))
 
-        # A fit that has explained everything stops early, with fewer sources than planned.
-        if missing := self._backbone_chans - trials.shape[1]:
-            trials = nn.functional.pad(trials, (0, 0, 0, missing))
-        deep = self.backbone(trials.to(next(self.backbone.parameters(), trials).dtype))
-        if deep.shape[1:] != linear.shape[1:]:
-            raise ValueError(
-                f"The backbone must return (trials, n_outputs={self.n_outputs}) logits, "
-                f"got shape {tuple(deep.shape)}."
-            )
-        return deep, linear
-
-    def get_output_shape(self) -> tuple[int, ...]:
-        """Return the shape of the output for one trial. It needs no fit."""
-        return (1, self.n_outputs)
-
-    def __str__(self) -> str:
-        # braindecode's table comes from a forward pass, which an unfitted net cannot make.
-        return repr(self)
+    def _all_outputs(self, logits: Tensor) -> Tensor:
+        if isinstance(seen := self._seen(), slice):
+            return logits
+        unseen = logits.amin(1) + UNSEEN
+        columns = (logits[:, seen.index(k)] if k in seen else unseen for k in range(self.n_outputs))
+        return torch.stack(list(columns), 1)
 
 
 def _scores(head: LDAHead, features: Tensor) -> Tensor:
@@ -184,27 +297,7 @@ def _scores(head: LDAHead, features: Tensor) -> Tensor:
     return logits - head.bias.to(logits.dtype)
 
 
-def _fit_scores(make_layer: Callable[[], BTTDALayer], trials: Trials) -> Step:
-    layer, head = make_layer(), LDAHead()
+def _fit_scores(options: dict[str, Any], trials: Trials) -> Step:
+    layer, head = BTTDALayer(**options), LDAHead()
     fit_model(nn.Sequential(layer, head), trials)
     return lambda X: _scores(head, layer(X))
-
-
-def _build(backbone: Any, signal: Mapping[str, Any], options: Mapping[str, Any]) -> nn.Module:
-    if isinstance(backbone, nn.Module):
-        require(not options, "backbone_kwargs", "left out for a built backbone", options)
-        return backbone
-    kind: Any = getattr(models, backbone, None) if isinstance(backbone, str) else backbone
-    is_model = isinstance(kind, type) and issubclass(kind, nn.Module)
-    require(is_model, "backbone", "a braindecode model's name, a class or a module", backbone)
-    names = inspect.signature(kind.__init__).parameters
-    given = {name: value for name, value in signal.items() if name in names and value is not None}
-    try:
-        module: nn.Module = kind(**{**given, **options})
-    except (RuntimeError, ValueError) as error:
-        raise ValueError(
-            f"{kind.__name__} cannot be built for {signal['n_chans']} channels and "
-            f"n_times={signal['n_times']}. If the trials are too short for it, give smaller "
-            f"kernels and pools in backbone_kwargs. It said: {error}"
-        ) from error
-    return module

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property, reduce
+from functools import cached_property
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -16,7 +16,7 @@ from torch_bttda.core.features import HeldFeatures
 from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.shortcuts.moments import MAX_MOMENTS
-from torch_bttda.core.tensor import Factors, extract_cores, gram, trials_last
+from torch_bttda.core.tensor import extract_cores, gram, kronecker, trials_last
 from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
@@ -169,16 +169,9 @@ def _filters(blocks: list[BlockFit]) -> Tensor:
     A block's core is its projection of the trial, less its projection of what the earlier cores
     rebuild, so no residual is needed.
     """
-
-    def flat(factors: Factors) -> Tensor:
-        # `torch.kron` fails on some strides.
-        return reduce(
-            lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors
-        )
-
-    W, A = flat(blocks[0].weights), flat(blocks[0].patterns)
+    W, A = kronecker(blocks[0].weights), kronecker(blocks[0].patterns)
     for block in blocks[1:]:
-        U = flat(block.weights)
+        U = kronecker(block.weights)
         W = torch.cat([W, U.addmm(W, A.T @ U, alpha=-1)], 1)
-        A = torch.cat([A, flat(block.patterns)], 1)
+        A = torch.cat([A, kronecker(block.patterns)], 1)
     return W

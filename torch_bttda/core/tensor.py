@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -34,6 +35,12 @@ def multiply(X: Tensor, factors: Factors, *, skip: Container[int] = (), start: i
 def expand(G: Tensor, patterns: Factors, *, start: int = 0) -> Tensor:
     """Send cores back to the data's space, through (D, R) patterns."""
     return multiply(G, [A.T for A in patterns], start=start)
+
+
+def kronecker(factors: Factors) -> Tensor:
+    """Return the one matrix that acts on flattened tensors as the factors do on their modes."""
+    # `torch.kron` fails on some strides.
+    return reduce(lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors)
 
 
 def unfold(X: Tensor, axis: int) -> Tensor:

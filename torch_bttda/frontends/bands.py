@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import scatter
 from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.frontends import signals
@@ -17,6 +18,7 @@ from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_roo
 from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import chunk_size, to_host
 from torch_bttda.inputs.trials import Trials
+from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.state import Axes, State
 from torch_bttda.rules import is_count, is_positive, require
 
@@ -135,6 +137,7 @@ class LogCovariances(_BandLayer):
         require(is_count(n_delays), "n_delays", "an integer >= 1", n_delays)
         self.n_delays = n_delays
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         """Return (trials, bands, windows, rows, rows) for (trials, channels, times)."""
         Z = self._spectra(X)
@@ -190,10 +193,14 @@ class SourcePower(_BandLayer):
 
     def forward(self, X: Tensor) -> Tensor:
         """Return (trials, bands, sources, windows) for (trials, channels, times)."""
+        power = self.log_power(X, self._n_windows(signal_shape(require_fit(self))[1]))
+        return power - self.mean.to(power.dtype)
+
+    @single_or_better
+    def log_power(self, X: Tensor, n_windows: int) -> Tensor:
+        """Return the same without centring, in any number of windows."""
         Z = self._spectra(X)
-        sources = _mix(self.filters.to(Z.dtype), Z)
-        power = _log_power(sources, self.responses.to(Z.dtype), self.mean.shape[2])
-        return power - self.mean.to(Z.dtype)
+        return _log_power(_mix(self.filters.to(Z.dtype), Z), self.responses.to(Z.dtype), n_windows)
 
     def fit_state(self, trials: Trials) -> State:
         state, Z, y = self._fit_spectra(trials, 1)

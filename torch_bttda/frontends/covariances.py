@@ -21,7 +21,8 @@ def covariances(signals: Tensor) -> Tensor:
 
 def whitened_log(C: Tensor, filters: Tensor) -> Tensor:
     """Return the matrix logarithms of `filters' C filters`."""
-    logarithms: Tensor = _MatrixLog.apply(filters.mT @ C @ filters)
+    log = _MatrixLog if torch.compiler.is_compiling() else _MatrixLogBothWays
+    logarithms: Tensor = log.apply(filters.mT @ C @ filters)
     return logarithms
 
 
@@ -68,20 +69,40 @@ def upper_triangles(L: Tensor) -> Tensor:
 class _MatrixLog(torch.autograd.Function):
     """The gradient that torch derives through `eigh` is infinite where eigenvalues repeat."""
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(ctx: Any, C: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(C)
-        values = values.maximum(torch.finfo(C.dtype).eps * values[..., -1:])
-        ctx.save_for_backward(values, vectors)
-        logarithms: Tensor = (vectors * values.log()[..., None, :]) @ vectors.mT
-        return logarithms
+    def forward(C: Tensor) -> Tensor:
+        values, vectors = _positive_eigh(C)
+        return (vectors * values.log()[..., None, :]) @ vectors.mT
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+        ctx.save_for_forward(*inputs)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        a, b = values[..., :, None], values[..., None, :]
-        # The logarithm's slope between each pair of eigenvalues (Daleckii and Krein).
-        close = (a - b).abs() < 1e-3 * (a + b)
-        slopes = torch.where(close, 2 / (a + b), (a / b).log() / (a - b))
-        result: Tensor = vectors @ (slopes * (vectors.mT @ grad @ vectors)) @ vectors.mT
-        return result
+        return _log_derivative(ctx.saved_tensors[0], grad)
+
+
+class _MatrixLogBothWays(_MatrixLog):
+    """With forward-mode derivatives too, which `torch.compile` does not take."""
+
+    @staticmethod
+    def jvp(ctx: Any, tangent: Tensor) -> Tensor:
+        return _log_derivative(ctx.saved_tensors[0], tangent)
+
+
+def _positive_eigh(C: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = torch.linalg.eigh(C)
+    return values.maximum(torch.finfo(C.dtype).eps * values[..., -1:]), vectors
+
+
+def _log_derivative(C: Tensor, direction: Tensor) -> Tensor:
+    """Return the derivative of the logarithm at `C` (Daleckii and Krein). It is self-adjoint."""
+    values, vectors = _positive_eigh(C)
+    a, b = values[..., :, None], values[..., None, :]
+    close = (a - b).abs() < 1e-3 * (a + b)
+    slopes = torch.where(close, 2 / (a + b), (a / b).log() / torch.where(close, 1.0, a - b))
+    return vectors @ (slopes * (vectors.mT @ direction @ vectors)) @ vectors.mT

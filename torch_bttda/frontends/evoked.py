@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.signals import resampling, smoothing, wavelets
 from torch_bttda.frontends.whitening import inverse_root
@@ -70,6 +71,7 @@ class WaveletPower(EvokedLayer):
         "mean": ("sources", "frequencies", "windows"),
     }
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         X = self.check_input(X)
         power = self._power(X, self.wavelets.to(X.dtype))

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.precision import null_level
+from torch_bttda.core.precision import null_level, single_or_better
 from torch_bttda.core.tensor import mode_product, scatter
 from torch_bttda.core.whitening import PrincipalAxes
 from torch_bttda.inputs.arrays import as_floats
@@ -29,6 +29,7 @@ class TrialWhitening(nn.Module):
         require(is_positive(stiffness), "stiffness", "above 0", stiffness)
         self.stiffness = stiffness
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         return whiten_each_trial(as_floats(X), self.stiffness)
 
@@ -99,7 +100,9 @@ def whiten_each_trial(X: Tensor, stiffness: float, *, diagonal: bool = False) ->
     C = X @ X.mT / X.shape[2]
     # Next to the covariance of a huge artefact, the identity would be lost in rounding.
     floor = stiffness + 100 * torch.finfo(X.dtype).eps * C.shape[-1] * mean_diagonal(C)
-    return (1 + stiffness) * _inverse(C + floor * identity_like(C)) @ X
+    C = C + floor * identity_like(C)
+    inverse = _inverse(C) if torch.compiler.is_exporting() else torch.linalg.inv_ex(C).inverse
+    return (1 + stiffness) * inverse @ X
 
 
 def _inverse(C: Tensor) -> Tensor:

@@ -1,10 +1,13 @@
 """The network of `ERPDecoder`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import interpolate
 
+from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
@@ -16,7 +19,7 @@ from torch_bttda.models.stationary import StationaryLDA
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
 from torch_bttda.nn.state import State
 
 # The members' weights before any trial is seen. With few trials, power is mostly noise.
@@ -57,18 +60,31 @@ class ERPNet(FittedLayer):
         self.sources = EvokedSources(rate)
         self.whitening = TrialWhitening()
         self.stationary = StationaryLDA(rate)
-        self.waveform = nn.Sequential(
+        self.waveform: Any = nn.Sequential(
             Waveforms(rate), BTTDALayer(6, ranks=1, toeplitz=(-1,), tol=1e-2), LDAHead(whiten=False)
         )
-        self.power = nn.Sequential(
+        self.power: Any = nn.Sequential(
             WaveletPower(rate),
             BTTDALayer(2, ranks=1, shrinkage=0.5, tol=1e-2),
             LDAHead(whiten=False),
         )
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         scores = self._scores(self.resampling(self.check_input(X)))
         return (scores * self.weight.to(scores.dtype)).sum(2) + self.bias.to(scores.dtype)
+
+    @single_or_better
+    def time_courses(self, X: Tensor) -> Tensor:
+        """Return what passes BTTDA's filters on all modes but time, (trials, rows, times).
+
+        The rows are the first four blocks of the waveforms, and then the blocks of the power.
+        """
+        sources = self.sources(self.resampling(self.check_input(X)))
+        waveforms = self.waveform[0](self.whitening(sources))
+        courses = last_mode_courses(self.waveform[1], waveforms)[:, :4]
+        power = last_mode_courses(self.power[1], self.power[0](sources))
+        return torch.cat([courses, interpolate(power, courses.shape[2], mode="linear")], 1)
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         self.resampling.check_sizes(trial_shape)

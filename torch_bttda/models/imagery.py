@@ -1,23 +1,26 @@
 """The network of `MotorImageryDecoder`."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
 from torch_bttda.frontends.covariances import upper_triangles
 from torch_bttda.frontends.whitening import identity_like, inverse_root
+from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.models.calibration import calibrate
 from torch_bttda.models.folds import require_spare_trials
 from torch_bttda.models.kernels import fit_kernels, gaussian_kernel
-from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
 from torch_bttda.nn.state import State
 
 BROAD_BAND, N_DELAYS = (6.0, 38.0), 6
@@ -25,6 +28,7 @@ BROAD_BAND, N_DELAYS = (6.0, 38.0), 6
 WIDTH = 1 / 0.3
 BTTDA_SHARE = 0.2
 MAX_TRIALS = 6000
+POWER_RATE = 8.0  # Hz
 
 
 class ImageryNet(FittedLayer):
@@ -61,8 +65,9 @@ class ImageryNet(FittedLayer):
         super().__init__()
         self.bands = LogCovariances(sfreq)
         self.lagged = LogCovariances(sfreq, bands=[BROAD_BAND], n_delays=N_DELAYS)
-        self.power = nn.Sequential(SourcePower(sfreq), BTTDALayer(2, ranks=1), LDAHead())
+        self.power: Any = nn.Sequential(SourcePower(sfreq), BTTDALayer(2, ranks=1), LDAHead())
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         bands, lagged, scores = self._views(self.check_input(X))
         dtype = bands.dtype
@@ -73,6 +78,18 @@ class ImageryNet(FittedLayer):
             + scores * self.score_weight.to(dtype)
         )
         return logits + self.bias.to(dtype)
+
+    @single_or_better
+    def time_courses(self, X: Tensor) -> Tensor:
+        """Return log band power in steps of about 1/8 s, (trials, rows, steps).
+
+        The first rows have passed through the filters of BTTDA's blocks over bands and sources.
+        Each band's own sources follow.
+        """
+        power, layer, _ = self.power
+        n_steps = n_power_steps(signal_shape(require_fit(self))[1], power.sfreq)
+        rows = power.log_power(self.check_input(X), n_steps)
+        return torch.cat([last_mode_courses(layer, rows), rows.flatten(1, 2)], 1)
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         self.bands.check_sizes(trial_shape)
@@ -104,6 +121,11 @@ class ImageryNet(FittedLayer):
         scores = self.power(X)
         lagged = upper_triangles(self.lagged(X)).flatten(1)
         return self.bands(X).flatten(1, 2), lagged, scores - scores.mean(1, keepdim=True)
+
+
+def n_power_steps(n_times: int, sfreq: float) -> int:
+    """Return the length of `ImageryNet.time_courses`."""
+    return max(1, round(POWER_RATE * n_times / sfreq))
 
 
 def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> State:

@@ -1,16 +1,13 @@
 """The linear discriminant head."""
 
-import io
-
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.lda import Discriminant, fit_head
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fact
 from torch_bttda.nn.standardize import entry_moments, reciprocal
-from torch_bttda.nn.state import Axes, State
+from torch_bttda.nn.state import Axes, State, decode_labels, encode_labels
 
 
 class LDAHead(FittedLayer):
@@ -40,7 +37,7 @@ class LDAHead(FittedLayer):
     @property
     def classes_(self) -> np.ndarray:
         """The sorted labels, in the order of the logits."""
-        return _decode(fact(self, "labels"))
+        return decode_labels(fact(self, "labels"))
 
     def forward(self, X: Tensor) -> Tensor:
         """Return logits, (trials, classes), for trials of the fitted shape."""
@@ -59,7 +56,7 @@ class LDAHead(FittedLayer):
         return head_state(head, mean.flatten(), deviation.flatten(), trials.classes)
 
     def axes_of(self, state: State) -> Axes:
-        n_classes = len(_decode(state["labels"].tolist()))
+        n_classes = len(decode_labels(state["labels"].tolist()))
         return {**self.axes, "weight": (n_classes, "entries"), "bias": (n_classes,)}
 
 
@@ -70,17 +67,5 @@ def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.
         "bias": head.bias,
         "mean": mean,
         "gain": reciprocal(deviation),
-        "labels": _encode(classes),
+        "labels": encode_labels(classes),
     }
-
-
-def _encode(classes: np.ndarray) -> Tensor:
-    """Return labels as the bytes of a .npy file: a state dict holds tensors only."""
-    file = io.BytesIO()
-    np.save(file, classes, allow_pickle=False)
-    return torch.tensor(list(file.getvalue()), dtype=torch.uint8)
-
-
-def _decode(labels: list[int]) -> np.ndarray:
-    classes: np.ndarray = np.load(io.BytesIO(bytes(labels)), allow_pickle=False)
-    return classes

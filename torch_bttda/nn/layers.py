@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torch_bttda.core.bttda import BlockFit, fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
-from torch_bttda.core.tensor import expand, extract_cores, mode_product
+from torch_bttda.core.tensor import expand, extract_cores, kronecker, mode_product
 from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials, as_trials
@@ -302,3 +302,9 @@ def sum_of_blocks(layer: BTTDALayer, cores: Sequence[Tensor]) -> Tensor:
     """Send each block's cores through its patterns, and add them up."""
     pairs = zip(cores, layer.blocks, strict=True)
     return reduce(torch.add, (expand(G, list(block.patterns), start=1) for G, block in pairs))
+
+
+def last_mode_courses(layer: BTTDALayer, X: Tensor) -> Tensor:
+    """Send trials through each block's weights on all modes but the last: (trials, rows, DK)."""
+    filters = torch.cat([kronecker(U[:-1]) for U in layer.factors()[0]], 1)
+    return filters.T.to(X.dtype) @ X.flatten(1, -2)

@@ -1,8 +1,11 @@
 """A layer's saved tensors: the version of their format, and the check of their shapes."""
 
+import io
 import math
 from collections.abc import Mapping
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from torch_bttda.inputs.arrays import signal_shape
@@ -52,3 +55,16 @@ def find_fault(state: State, axes: Axes, prefix: str) -> str | None:
     own = {name.partition(".")[0] for name in axes}
     extra = (n for n in state if n not in axes and ("." not in n or n.partition(".")[0] in own))
     return next((f"'{prefix}{name}' is unexpected" for name in extra), None)
+
+
+def encode_labels(classes: np.ndarray) -> Tensor:
+    """Return labels as the bytes of a .npy file: a state dict holds tensors only."""
+    file = io.BytesIO()
+    np.save(file, classes, allow_pickle=False)
+    return torch.tensor(list(file.getvalue()), dtype=torch.uint8)
+
+
+def decode_labels(labels: list[int]) -> np.ndarray:
+    """Return the labels that `encode_labels` was given."""
+    classes: np.ndarray = np.load(io.BytesIO(bytes(labels)), allow_pickle=False)
+    return classes
