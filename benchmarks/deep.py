@@ -1,193 +1,183 @@
-"""BTTDANet against EEGNet and BTTDA + LDA, and transfer to a new subject, on P300 recordings.
+"""Networks with BTTDA in them beside plain ones, trained on a recording's first trials.
 
-    python benchmarks/deep.py [DATA] [--parts networks transfer] [--inputs trials sources]
+    python benchmarks/deep.py erp|mi|stem|step [--data DATA] [--seeds N] [--reverse] [--no-peers]
 
-DATA, or else TORCH_BTTDA_DATA, is a folder with erp/<dataset>/<subject>.npz: `X` at about 48 Hz
-and `y` (1 for targets), in recording order. Prints ROC-AUC in percent, and exits with 1 if the
-default BTTDANet misses a bar.
+`erp` and `mi` score BTTDANet, its two branches and braindecode's networks. `stem` scores ways to
+train a layer behind a convolution, on ERPs. `step` times a training step. DATA, or else
+TORCH_BTTDA_DATA, holds <erp or mi>/<dataset>/<subject>.npz. All later trials are the test: ROC-AUC
+for ERPs and accuracy for imagery, in percent, averaged over subjects and then over datasets.
 """
 
 import argparse
-import copy
 import os
-import sys
+import time
 import warnings
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import torch
+from braindecode.models import EEGNet, ShallowFBCSPNet
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import train_test_split
-from torch import Tensor, nn
+from torch import nn
 from torch.nn.functional import cross_entropy
 
-from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers
+from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers, read_recording, simulate
 from torch_bttda.braindecode import BTTDANet
+from torch_bttda.functional import fisher_ratio
 
-# Training trials: the least lead of BTTDANet over EEGNet and over BTTDA + LDA.
-BARS = {200: (4.0, 0.5), 600: (4.0, 0.0)}
-# Half a second of kernel at 48 Hz, and statistics that keep up with a few batches per epoch.
-EEGNET = {
-    "kernel_length": 24,
-    "depthwise_kernel_length": 8,
-    "pool1_kernel_size": 2,
-    "pool2_kernel_size": 4,
-    "drop_prob": 0.5,
-    "batch_norm_momentum": 0.1,
-}
-LR, BATCH_SIZE, MAX_EPOCHS, PATIENCE = 1e-2, 32, 50, 15
-N_NEW, N_STRETCHES, TUNING_LR = 100, 3, 1e-3
-
-Scores = dict[str, float]
-Data = tuple[Tensor, Tensor]
+N_EPOCHS, BATCH_SIZE, REFIT_EVERY = 40, 32, 5
+ERP_SIZES, FEWEST_TRIALS = (200, 600), 80
 
 
-def load(path: Path) -> Data:
-    with np.load(path) as file:
-        return torch.as_tensor(file["X"]).float(), torch.as_tensor(file["y"]).long()
-
-
-def auc(logits: Tensor, y: Tensor) -> float:
-    return 100 * float(roc_auc_score(y, logits.detach().diff()[:, 0]))
-
-
-def bttda_lda(X: Tensor, y: Tensor) -> nn.Sequential:
-    layer = BTTDALayer(4, ranks=(2, 3), toeplitz=(-1,))
-    return fit_layers(nn.Sequential(Standardize(), layer, LDAHead()), X, y)
-
-
-def train(net: BTTDANet, X: Tensor, y: Tensor, training: Tensor, validation: Tensor) -> None:
-    """Train, and keep the epoch at which the backbone had its lowest validation loss."""
-    optimizer = torch.optim.AdamW(net.parameters(), LR, fused=True)
-    best_loss, best_epoch, best_state = torch.inf, 0, {}
-    for epoch in range(MAX_EPOCHS):
-        net.train()
-        for batch in training[torch.randperm(len(training))].split(BATCH_SIZE):
+def train(model, X, y, lr=0.01, *, fisher=False, refit=False):
+    """AdamW with a cosine schedule, on class-weighted cross-entropy or on the Fisher ratio."""
+    weight = len(y) / y.bincount()
+    optimizer = torch.optim.AdamW([p for p in model.parameters() if p.requires_grad], lr)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, N_EPOCHS)
+    model.train()
+    for epoch in range(1, N_EPOCHS + 1):
+        for rows in torch.randperm(len(y)).tensor_split(max(1, len(y) // BATCH_SIZE)):
             optimizer.zero_grad()
-            cross_entropy(net(X[batch]), y[batch]).backward()
+            if fisher:
+                (-fisher_ratio(model[:-1](X[rows]), y[rows])).backward()
+            else:
+                cross_entropy(model(X[rows]), y[rows], weight).backward()
             optimizer.step()
-        with torch.no_grad():
-            loss = float(cross_entropy(net.eval().branches(X[validation])[0], y[validation]))
-        if loss < best_loss:
-            best_loss, best_epoch, best_state = loss, epoch, copy.deepcopy(net.state_dict())
-        elif epoch - best_epoch >= PATIENCE:
-            break
-    net.load_state_dict(best_state)
+        schedule.step()
+        if refit and epoch % REFIT_EVERY == 0:
+            fit_layers(model, X, y, refit=True)
+    return model.eval()
 
 
-def compare(data: Data, n_trials: int, seed: int, inputs: list[str]) -> Scores:
-    """Learn from the first trials of a recording, and score on all later ones."""
-    (X, X_test), (y, y_test) = (tensor.tensor_split([n_trials]) for tensor in data)
-    split = train_test_split(torch.arange(n_trials), test_size=0.2, stratify=y, random_state=seed)
-    sizes = (X.shape[1], 2, X.shape[2])
-    logits = {"BTTDA + LDA": bttda_lda(X, y)(X_test)}
-    for name in inputs:
-        torch.manual_seed(seed)
-        net = fit_layers(BTTDANet(*sizes, backbone_kwargs=EEGNET, backbone_input=name), X, y)
-        train(net, X, y, *split)
-        with torch.no_grad():
-            # Fed the trials, the backbone is plain EEGNet on z-scores, and was trained alone.
-            backbone = "EEGNet" if name == "trials" else f"EEGNet on the {name}"
-            logits[backbone], logits["LDA branch"] = net.branches(X_test)
-            logits[f"BTTDANet, {name}"] = net(X_test)
-            if name == "trials":
-                strict = BTTDANet(*sizes, backbone=net.backbone).eval()
-                fit_layers(strict, X[split[0]], y[split[0]])
-                logits["BTTDANet, trials, fitted without the validation split"] = strict(X_test)
-    return {name: auc(values, y_test) for name, values in logits.items()}
+def peers(paradigm, X, y, sfreq):
+    """Yield braindecode's networks on z-scores, with kernels for the rate."""
+    sizes = {"n_chans": X.shape[1], "n_outputs": int(y.max()) + 1, "n_times": X.shape[2]}
+    short = {"depthwise_kernel_length": 8, "pool1_kernel_size": 2, "pool2_kernel_size": 4}
+    options = {"kernel_length": int(sfreq // 2), "drop_prob": 0.5}
+    networks = {
+        "EEGNet": (EEGNet(**sizes, **options, **(short if paradigm == "erp" else {})), 0.01)
+    }
+    if paradigm == "mi":
+        names = ("filter_time_length", "pool_time_length", "pool_time_stride")
+        lengths = {k: round(s * sfreq) for k, s in zip(names, (0.1, 0.3, 0.06), strict=True)}
+        networks["ShallowFBCSPNet"] = ShallowFBCSPNet(**sizes, **lengths), 0.001
+    for name, (network, lr) in networks.items():
+        yield name, train(nn.Sequential(Standardize().fit(X, y), network), X, y, lr)
 
 
-def networks(paths: list[Path], n_seeds: int, inputs: list[str]) -> bool:
-    """Print a table for each size, and return whether the bars are met."""
-    passed = True
-    for n_trials, bars in BARS.items():
-        runs = {
-            path: [compare(load(path), n_trials, seed, inputs) for seed in range(n_seeds)]
-            for path in paths
-        }
-        means = report(f"{n_trials} training trials", runs)
-        if "trials" in inputs:
-            for rival, bar in zip(("EEGNet", "BTTDA + LDA"), bars, strict=True):
-                lead = means["BTTDANet, trials"] - means[rival]
-                print(f"BTTDANet's lead over {rival}: {lead:+.2f} (bar {bar:+.1f})", flush=True)
-                passed &= lead >= bar
-    return passed
+def bttdanet(paradigm, X, y, sfreq):
+    options = {"sfreq": sfreq, "paradigm": "erp" if paradigm == "erp" else "imagery"}
+    return fit_layers(BTTDANet(X.shape[1], int(y.max()) + 1, X.shape[2], **options), X, y)
 
 
-def fine_tuned(
-    model: nn.Sequential, X: Tensor, y: Tensor, *, layer: bool = True, steps: int = 10
-) -> nn.Module:
-    model = copy.deepcopy(model)
-    model[1].requires_grad_(layer)
-    model[2].unfreeze()
-    optimizer = torch.optim.AdamW(model.parameters(), TUNING_LR)
-    for _ in range(steps):
+def ours(paradigm, X, y, sfreq):
+    net = train(bttdanet(paradigm, X, y, sfreq), X, y)
+    yield "Decoder", net.decoder
+    yield "Backbone alone", lambda X: net.branches(X)[0]
+    yield "BTTDANet", net
+
+
+def behind_a_stem(paradigm, X, y, sfreq):
+    """Yield the same stem under different ends. The first row is the closed form without one."""
+    shape, options = (8, X.shape[2] // 2), {"ranks": (1, 2), "toeplitz": (-1,)}
+
+    def model(*end):
+        convolution = nn.Conv1d(X.shape[1], shape[0], 5, padding=2, bias=False)
+        stem = convolution, nn.BatchNorm1d(shape[0]), nn.ELU(), nn.AvgPool1d(2), nn.Dropout()
+        return nn.Sequential(Standardize().fit(X, y), *stem, *end)
+
+    def free():
+        return model(BTTDALayer(3, **options, input_shape=shape, trainable=True), nn.Linear(6, 2))
+
+    def closed():
+        return fit_layers(model(BTTDALayer(3, **options), LDAHead()), X, y)
+
+    plain = nn.Sequential(Standardize(), BTTDALayer(3, **options), LDAHead())
+    yield "No stem, no training", fit_layers(plain, X, y)
+    yield "Linear head", train(model(nn.Flatten(), nn.Linear(shape[0] * shape[1], 2)), X, y)
+    yield "Trainable layer, random start", train(free(), X, y)
+    yield "Trainable layer, fitted start", train(fit_layers(free(), X, y), X, y)
+    yield "Frozen layer and LDA, fitted once", train(closed(), X, y)
+    yield "Frozen layer and LDA, refitted", train(closed(), X, y, refit=True)
+    yield "The same, on the Fisher ratio", train(closed(), X, y, fisher=True, refit=True)
+
+
+def results(options):
+    paradigm = "mi" if options.part == "mi" else "erp"
+    makers = [behind_a_stem] if options.part == "stem" else [peers, ours][options.no_peers :]
+    for path in sorted(options.data.glob(f"{paradigm}/*/*.npz")):
+        recording = read_recording(path)
+        X, y = torch.tensor(recording.X), torch.tensor(recording.y).long()
+        X, y = (X.flip(0), y.flip(0)) if options.reverse else (X, y)
+        sizes = ERP_SIZES if paradigm == "erp" else [len(y) * 2 // 3] * (len(y) >= FEWEST_TRIALS)
+        for n, seed, make in (
+            (n, s, m) for n in sizes for s in range(options.seeds) for m in makers
+        ):
+            torch.manual_seed(seed)
+            for name, model in make(paradigm, X[:n], y[:n], recording.sfreq):
+                with torch.no_grad():
+                    logits = model(X[n:])
+                right = (logits.argmax(1) == y[n:]).double().mean().item()
+                score = roc_auc_score(y[n:], logits.diff()) if paradigm == "erp" else right
+                where = {"dataset": path.parent.name, "subject": path.stem}
+                yield {"model": name, **where, "n": n * (paradigm == "erp"), "score": 100 * score}
+
+
+def summary(rows):
+    """Return the means, and the standard error over subjects of the last row's lead."""
+    by_size = rows.groupby(["model", "n", "dataset"], sort=False)["score"].mean()
+    table = by_size.groupby(["model", "n"], sort=False).mean().unstack()
+    table["mean"] = table.mean(axis=1)
+    subjects = rows.pivot_table("score", ["dataset", "subject"], "model")
+    table["s.e."] = subjects.sub(subjects[rows["model"].iloc[-1]], axis=0).sem()
+    return table.loc[rows["model"].unique()].round(2)
+
+
+def step_time(model, X, y):
+    optimizer, times = torch.optim.AdamW(model.train().parameters()), []
+    for _ in range(100):
+        start = time.perf_counter()
         optimizer.zero_grad()
         cross_entropy(model(X), y).backward()
         optimizer.step()
-    return model
+        times.append(time.perf_counter() - start)
+    return 1e3 * np.median(times)
 
 
-def adapt(general: nn.Sequential, data: Data, stretch: int) -> Scores:
-    """Learn from one early stretch of a new subject's trials, and score on those after all."""
-    rows, later = slice(stretch * N_NEW, (stretch + 1) * N_NEW), slice(N_STRETCHES * N_NEW, None)
-    Z, labels = Standardize().fit(data[0][rows], data[1][rows])(data[0]), data[1]
-    X, y = Z[rows], labels[rows]
-    own = bttda_lda(X, y)
-    models = {
-        "Fitted on the others, frozen": general,
-        "Fitted on the others, new LDA": fit_layers(nn.Sequential(*general[:2], LDAHead()), X, y),
-        "Fitted on the others, head fine-tuned": fine_tuned(general, X, y, layer=False),
-        "Fitted on the others, all fine-tuned": fine_tuned(general, X, y),
-        "Fitted on the others, all fine-tuned, 200 steps": fine_tuned(general, X, y, steps=200),
-        f"Fitted on the {N_NEW} alone": own,
-        f"Fitted on the {N_NEW} alone, all fine-tuned": fine_tuned(own, X, y),
-    }
-    return {name: auc(model(Z[later]), labels[later]) for name, model in models.items()}
+def steps():
+    for paradigm, data in [
+        *(("erp", simulate.erp(100, n, 48)) for n in (8, 64)),
+        *(("mi", simulate.motor_imagery(100, n)) for n in (8, 64)),
+    ]:
+        X, y = torch.tensor(data.X).float(), torch.tensor(np.unique(data.y, return_inverse=True)[1])
+        net, X, y = bttdanet(paradigm, X, y, data.sfreq), X[:BATCH_SIZE], y[:BATCH_SIZE]
+        plain = EEGNet(X.shape[1], 2, X.shape[2], kernel_length=int(data.sfreq // 2))
+        whole, own = step_time(net, X, y), step_time(net.backbone, net.decoder.time_courses(X), y)
+        print(
+            f"{paradigm} {tuple(X.shape)}: BTTDANet {whole:.1f} ms, its backbone {own:.1f} ms "
+            f"({whole / own:.2f}x), EEGNet on the trials {step_time(plain, X, y):.1f} ms"
+        )
 
 
-def transfer(paths: list[Path]) -> None:
-    """Leave out each subject of the datasets that have several."""
-    runs = {}
-    for path in paths:
-        if others := [load(p) for p in paths if p.parent == path.parent and p != path]:
-            X = torch.cat([Standardize().fit(X, y)(X) for X, y in others])
-            general = bttda_lda(X, torch.cat([y for _, y in others]))
-            runs[path] = [adapt(general, load(path), stretch) for stretch in range(N_STRETCHES)]
-    if runs:
-        report(f"{N_NEW} trials of a new subject", runs)
-
-
-def report(title: str, runs: dict[Path, list[Scores]]) -> Scores:
-    """Print each model's mean and its score on each recording, and return the means."""
-    rows = defaultdict(list)
-    for repeats in runs.values():
-        for name in repeats[0]:
-            rows[name].append(np.mean([scores[name] for scores in repeats]))
-    print(f"\n{title}: mean |", *(f"{path.parent.name}/{path.stem}" for path in runs))
-    for name, row in rows.items():
-        print(f"{name:54} {np.mean(row):5.1f} |", *(f"{score:5.1f}" for score in row), flush=True)
-    return {name: float(np.mean(row)) for name, row in rows.items()}
-
-
-def main() -> int:
-    parts, inputs = ["networks", "transfer"], ["trials", "sources", "reconstruction"]
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("data", nargs="?", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--inputs", nargs="+", choices=inputs, default=inputs)
-    parser.add_argument("--seeds", type=int, default=3)
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("part", choices=["erp", "mi", "stem", "step"])
+    parser.add_argument("--data", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
+    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--reverse", action="store_true", help="train on the last trials instead")
+    parser.add_argument("--no-peers", action="store_true", help="leave out braindecode's networks")
     options = parser.parse_args()
-    paths = sorted(options.data.glob("erp/*/*.npz")) if options.data else []
-    if not paths:
-        parser.error("Give a folder with erp/<dataset>/<subject>.npz, or set TORCH_BTTDA_DATA.")
     warnings.filterwarnings("ignore", "Parameter 'final_layer_with_constraint")
-    passed = "networks" not in options.parts or networks(paths, options.seeds, options.inputs)
-    if "transfer" in options.parts:
-        transfer(paths)
-    return 0 if passed else 1
+    if options.part == "step":
+        steps()
+    elif options.data is None or (rows := pd.DataFrame(results(options))).empty:
+        parser.error("give a folder of recordings with --data or TORCH_BTTDA_DATA")
+    else:
+        print(summary(rows).to_string())
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    main()

@@ -3,8 +3,6 @@ import inspect
 import io
 import json
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -447,22 +445,3 @@ def test_a_trainable_net_resumes_with_its_optimizer(train, tmp_path):
     second.load_params(f_optimizer=tmp_path / "optimizer.pt")
     second.partial_fit(X, y)
     assert second.optimizer_.state[second.module_.layer.blocks[0].weights[0]]["step"] == 20
-
-
-def test_the_benchmark_runs_on_simulated_subjects(tmp_path, monkeypatch, capsys):
-    folder = tmp_path / "erp" / "simulated"
-    folder.mkdir(parents=True)
-    for subject in range(2):
-        erp = simulate.erp(400, 3, 24, amplitude=40.0, seed=subject)
-        np.savez(folder / f"s{subject}.npz", X=erp.X, y=erp.y)
-    path = Path(__file__).parents[2] / "benchmarks" / "deep.py"
-    main = runpy.run_path(str(path))["main"]
-    main.__globals__.update(BARS={100: (100.0, 0.0)}, MAX_EPOCHS=1, N_STRETCHES=1)
-    monkeypatch.setattr(
-        "sys.argv", ["deep.py", str(tmp_path), "--seeds", "1", "--inputs", "trials"]
-    )
-    assert main() == 1  # no model leads by 100 points
-    rows = capsys.readouterr().out.splitlines()
-    for name in ("LDA branch", "Fitted on the 100 alone"):
-        row = next(row for row in rows if row.startswith(name))
-        assert float(row.split("|")[0].split()[-1]) > 70

@@ -1,0 +1,40 @@
+"""The benchmarks of deep models, and the example of a stem, run on simulated subjects."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from torch_bttda import simulate
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("script", "words", "sizes", "row"),
+    [
+        ("deep", ["erp"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "BTTDANet"),
+        ("deep", ["stem"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "No stem, no training"),
+        ("finetuning", [], {"N_STRETCHES": 1}, "Fitted on the 100 alone"),
+    ],
+)
+def test_a_benchmark_scores_above_chance(tmp_path, monkeypatch, capsys, script, words, sizes, row):
+    pytest.importorskip("braindecode")
+    (folder := tmp_path / "erp" / "simulated").mkdir(parents=True)
+    for subject in range(2):
+        erp = simulate.erp(200, 3, 24, amplitude=40.0, seed=subject)
+        np.savez(folder / f"s{subject}.npz", X=erp.X.astype("float32"), y=erp.y, sfreq=erp.sfreq)
+    main = runpy.run_path(str(ROOT / "benchmarks" / f"{script}.py"))["main"]
+    main.__globals__.update(sizes)
+    monkeypatch.setenv("TORCH_BTTDA_DATA", str(tmp_path))
+    monkeypatch.setattr("sys.argv", [script, *words])
+    main()
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith(row))
+    assert float(line.removeprefix(row).split()[0]) > 70
+
+
+def test_the_stem_of_the_example_learns(capsys):
+    runpy.run_path(str(ROOT / "examples" / "stem.py"))
+    before, after = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
+    assert after > max(before, 0.85)
