@@ -25,6 +25,9 @@ moabb:
     - Huebner2017
     - Huebner2018
     - Lee2019_ERP
+  options:
+    # The paper's MOABB 1.2 loaded only the sessions at a PC screen. Now it adds those in VR.
+    Cattan2019_VR: {virtual_reality: false, screen_display: true}
   fmin: 1
   fmax: 24
   resample: 48

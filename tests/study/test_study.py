@@ -18,6 +18,7 @@ from torch_bttda import BTTDAClassifierCV, cli, simulate
 from torch_bttda.study.cli import parse
 from torch_bttda.study.decoders import decoder_names, make_decoder
 from torch_bttda.study.report import write_report
+from torch_bttda.study.statistics import p_value
 from torch_bttda.study.store import Score
 from torch_bttda.study.subjects import list_subjects
 
@@ -168,9 +169,36 @@ def test_failures_are_reported_and_the_rest_goes_on():
     assert pd.read_csv("out/scores.csv").empty and not Path("out/meta_analysis.png").exists()
 
 
-def test_means_are_balanced_and_statistics_are_wilcoxons_and_stouffers(tmp_path):
+def permutation_p(leads):
+    options = {"permutation_type": "samples", "n_resamples": np.inf, "alternative": "greater"}
+    return scipy.stats.permutation_test((leads,), np.mean, **options).pvalue
+
+
+@pytest.mark.parametrize("n_subjects", [2, 8, 14, 20, 30])
+def test_one_outlier_does_not_choose_the_side_of_the_test(n_subjects):
+    leads = np.r_[0.5, -np.random.default_rng(0).uniform(0.001, 0.01, n_subjects - 1)]
+    for lead in (leads, -leads):
+        wilcoxon = scipy.stats.wilcoxon(lead, alternative="greater").pvalue
+        assert p_value(lead) == pytest.approx(permutation_p(lead) if n_subjects < 20 else wilcoxon)
+
+
+def test_equal_scores_are_no_lead():
+    assert p_value(np.array([0.3 - 0.2, 0.1 - 0.2, 0.0])) == permutation_p(np.array([1, -1, 0]))
+    assert min(p_value(np.zeros(5)), p_value(np.zeros(25))) >= 0.5
+
+
+def test_the_erp_config_takes_the_papers_sessions_of_cattan2019(capsys):
+    config = f"--config={CONFIGS / 'study_erp.yaml'}"
+    subject = list_subjects(parse([config, "--moabb.datasets=[Cattan2019_VR]"]))[0]
+    dataset = subject.load.args[1]
+    assert dataset.personal_computer and not dataset.virtual_reality
+    assert len(list_subjects(parse([config, "--moabb.datasets=[BNCI2014_008]"]))) == 8
+    assert "options of Cattan2019_VR are not used" in capsys.readouterr().out
+
+
+def test_means_are_balanced_and_statistics_are_scipys(tmp_path):
     rng = np.random.default_rng(0)
-    sizes = {"large": 15, "small": 6, "single": 1}
+    sizes = {"large": 22, "small": 6, "single": 1}
     tables = {name: rng.normal([0.8, 0.77], 0.03, (size, 2)) for name, size in sizes.items()}
     scores = [
         Score(name, str(subject), str(session), "AB"[decoder], score + shift, 1, 1, 0.0)
@@ -185,9 +213,9 @@ def test_means_are_balanced_and_statistics_are_wilcoxons_and_stouffers(tmp_path)
 
     found = pd.read_csv("statistics.csv").query("decoder == 'A'").set_index("dataset")
     leads = [tables[name] @ [1, -1] for name in ("large", "small")]
-    p = [scipy.stats.wilcoxon(lead, alternative="greater").pvalue for lead in leads]
+    p = [scipy.stats.wilcoxon(leads[0], alternative="greater").pvalue, permutation_p(leads[1])]
     smd = [lead.mean() / lead.std(ddof=1) for lead in leads]
-    weights = np.sqrt([15, 6])
+    weights = np.sqrt([22, 6])
     p.append(scipy.stats.norm.sf(weights @ scipy.stats.norm.isf(p) / np.linalg.norm(weights)))
     smd.append(np.average(smd, weights=weights))
     assert found.index.tolist() == ["large", "small", "all datasets"]

@@ -1,4 +1,4 @@
-"""A study's tables and its figure. The statistics are MOABB's."""
+"""A study's tables and its figure."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,14 +6,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
-from moabb.analysis.meta_analysis import compute_dataset_statistics, find_significant_differences
 
 from torch_bttda.outputs import write_csv, written_whole
 from torch_bttda.study.evaluation import Failure
+from torch_bttda.study.statistics import COLUMNS, COMBINED, compare
 from torch_bttda.study.store import Score
-
-COMBINED = "all datasets"
-_COLUMNS = ["dataset", "decoder", "against", "n_subjects", "smd", "p"]
 
 
 def write_report(
@@ -26,8 +23,8 @@ def write_report(
     means = subjects.groupby(level="dataset", sort=False).mean().T
     means.insert(means.shape[1], COMBINED, means.mean(axis=1), allow_duplicates=True)
     write_csv(folder / "means.csv", ["decoder", *means.columns], means.itertuples())
-    statistics = _compare(subjects)
-    write_csv(folder / "statistics.csv", _COLUMNS, statistics.itertuples(index=False))
+    statistics = compare(subjects)
+    write_csv(folder / "statistics.csv", COLUMNS, statistics.itertuples(index=False))
     if statistics.empty:
         (folder / "meta_analysis.png").unlink(missing_ok=True)
     else:
@@ -41,27 +38,6 @@ def _by_subject(scores: Sequence[Score], decoders: Sequence[str]) -> pd.DataFram
     table = pd.DataFrame(scores, columns=Score._fields).astype({"score": float})
     wide = table.pivot_table("score", ["dataset", "subject"], "decoder", sort=False)
     return wide[[name for name in decoders if name in wide]].dropna()
-
-
-def _compare(subjects: pd.DataFrame) -> pd.DataFrame:
-    """Test each ordered pair of decoders in each dataset, and over all of them."""
-    # One subject has no spread, and so no standardised difference.
-    subjects = subjects.groupby(level="dataset").filter(lambda dataset: len(dataset) > 1)
-    if subjects.empty or subjects.shape[1] < 2:
-        return pd.DataFrame(columns=_COLUMNS)
-    long = subjects.melt(var_name="pipeline", value_name="score", ignore_index=False).reset_index()
-    # By default MOABB leaves Wilcoxon's test for unseeded permutations under 20 subjects.
-    each = compute_dataset_statistics(long, perm_cutoff=0)
-    p, smd = find_significant_differences(each)
-    pairs = each[each["pipe1"] != each["pipe2"]]
-    rows = pairs[["dataset", "pipe1", "pipe2", "nsub", "smd", "p"]].to_numpy().tolist()
-    rows += [
-        [COMBINED, first, second, len(subjects), smd.loc[first, second], p.loc[first, second]]
-        for first in subjects
-        for second in subjects
-        if first != second
-    ]
-    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
 def _draw(statistics: pd.DataFrame, decoders: list[str]) -> Figure:

@@ -32,7 +32,11 @@ def list_subjects(study: Study) -> list[Subject]:
     """Return every subject of a study, or refuse a dataset or folder that does not exist."""
     names = list(dict.fromkeys(study.moabb.datasets))
     for name in study.moabb.options:
-        require(name in names, "A key of moabb.options", "one of moabb.datasets", name)
+        # A config may hold options for more datasets than a run picks from it.
+        is_known = bool(names) and (name in names or hasattr(moabb.datasets, name))
+        require(is_known, "A key of moabb.options", "one of moabb.datasets", name)
+        if name not in names:
+            print(f"The options of {name} are not used: it is not in moabb.datasets.", flush=True)
     subjects = [one for name in names for one in _from_moabb(name, study.paradigm, study.moabb)]
     if study.folder.path is not None:
         subjects += _from_folder(Path(study.folder.path).expanduser(), study.folder)
