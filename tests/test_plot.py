@@ -86,3 +86,11 @@ def test_refusals():
         plot_contrasts(BTTDAClassifier())
     with pytest.raises(ValueError, match=r"\(channels, times\)"):
         plot_contrasts(spike((6,), 0))
+
+
+def test_few_channels_are_mapped_over_the_whole_head_as_mne_does():
+    contrasts = spike((6, 10), (3, 4), ch_names=NAMES, sfreq=10)
+    evoked = contrasts.to_mne()["grand average"]
+    expected, _ = mne.viz.plot_topomap(evoked.data[:, 4], evoked.info, show=False)
+    found = plot_contrasts(contrasts).axes[0].images[0].get_array()
+    np.testing.assert_allclose(found.filled(np.nan), expected.get_array().filled(np.nan))

@@ -24,7 +24,6 @@ __all__ = ["plot_block_curves", "plot_contrasts"]
 _READABLE = {"V": ("µV", 1e6), "T": ("fT", 1e15), "T/m": ("fT/cm", 1e13)}
 _SCORES = {"roc_auc": "ROC-AUC"}
 _FEWEST_FOR_A_MAP = 5  # a map through fewer electrodes would be mostly invention
-_FEWEST_FOR_THE_HEAD = 16
 _MOST_NAMES = 16
 
 
@@ -130,9 +129,6 @@ def _draw_channels(
             cmap=colours.get_cmap(),
             vlim=limits,
             contours=0,
-            border=0.0,
-            # Beyond a sparse montage, the interpolation would overshoot every electrode.
-            extrapolate="auto" if len(values) >= _FEWEST_FOR_THE_HEAD else "local",
             mask=np.arange(len(values)) == peak,
             show=False,
         )
