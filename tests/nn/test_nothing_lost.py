@@ -1,6 +1,7 @@
 """A fit, a load or a write that fails leaves things as they were."""
 
 import copy
+import inspect
 import csv
 import pickle
 import signal
@@ -51,6 +52,8 @@ class CtrlC:
 
     def run(self, work):
         def count(frame, event, _):
+            if frame.f_code.co_flags & inspect.CO_GENERATOR:
+                return  # it may be closing, and then Python ignores what is raised
             if event == "call" and frame.f_globals["__name__"].startswith("torch_bttda"):
                 self.calls += 1
                 if self.calls == self.at:

@@ -1,13 +1,15 @@
 """Z-scoring as a layer."""
 
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import Device, widen
+from torch_bttda.inputs.arrays import signal_shape
+from torch_bttda.inputs.devices import Device, to_host, widen
 from torch_bttda.inputs.trials import Trials, with_any_labels
 from torch_bttda.nn.base import FittedLayer, require_fit
+from torch_bttda.nn.reference import boosted, fit_boost, is_like_a_channel
 from torch_bttda.nn.state import Axes, State, trial_shape
 
 # Trials' offsets are drift if they hold more noise than the rest of the last axis does, and this
@@ -23,6 +25,9 @@ class Standardize(FittedLayer):
     give zeros. And if each trial's mean along the last axis is mostly drift, as it is without a
     high-pass filter, that mean is scaled down until it is a minor part of the noise.
 
+    If (channels, times) lack one channel of an average reference, and shrinkage would hide
+    what that channel tells of the classes, the sum of the others is scaled up to its weight.
+
     Attributes
     ----------
     mean, gain : Tensor, shape (D1, ..., 1)
@@ -31,7 +36,11 @@ class Standardize(FittedLayer):
         0 for the entries that never varied, 1 for the others.
     drift : Tensor, shape (D1, ..., 1)
         The share of a trial's sum along the last axis that each entry loses; 0 without drift.
+    direction, boost : Tensor, shapes (channels,) and ()
+        The output `Z` becomes `Z + boost * outer(direction, direction) @ Z`. Mostly `boost` is 0.
     """
+
+    scales_channels = True
 
     def __init__(self) -> None:
         super().__init__()
@@ -40,9 +49,13 @@ class Standardize(FittedLayer):
         self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
     ) -> Self:
         """Fit as any layer is fitted, except that only a loader needs labels. Returns the layer."""
-        if y is None:  # labels only tell drift from a class's own offset
-            X, y = with_any_labels(X)
-        return super().fit(X, y, device, distributed=distributed)
+        if y is not None:
+            return super().fit(X, y, device, distributed=distributed)
+        X, y = with_any_labels(X)
+        super().fit(X, y, device, distributed=distributed)
+        if y is not None:  # made-up labels say nothing of a dropped channel
+            self.boost.zero_()
+        return self
 
     def forward(self, X: Tensor) -> Tensor:
         """Return the z-scores of trials, (trials, D1, ..., DK)."""
@@ -52,11 +65,13 @@ class Standardize(FittedLayer):
         for mode in _pooled_modes(require_fit(self)):
             shares = self.drift.to(X.dtype) * varies
             Z = torch.addcmul(Z, Z.sum(mode + 1, keepdim=True), shares, value=-1)
+        if _has_channels(require_fit(self)):
+            Z = boosted(Z, self.direction.to(X.dtype), self.boost.to(X.dtype))
         return Z
 
     def fit_state(self, trials: Trials) -> State:
         modes = _pooled_modes(trials.shape)
-        unit, squares, sum_squares = _noise_moments(trials, modes)
+        unit, squares, sum_squares, noise_of_sum = _noise_moments(trials, modes)
         priors = trials.counts / trials.n_trials
         means = trials.summary.means / unit
 
@@ -72,20 +87,45 @@ class Standardize(FittedLayer):
         mean = average(trials.mean / unit)
         variance = average(squares + spread(means, mean))
         offset_noise = sum_squares / count.square()
-        kept = _share_to_keep(offset_noise, average(squares) - offset_noise, count, trials)
+        rest = average(squares) - offset_noise
+        kept = _share_to_keep(offset_noise, rest, count, trials)
         offsets = offset_noise + spread(torch.stack([average(m) for m in means]), mean)
         deviation = ((variance - offsets).clamp(min=0) + kept**2 * offsets).sqrt() * unit
+        deviation = torch.where(variance > 0, deviation, 0.0)
+        direction, boost = _no_boost(trials.shape, mean)
+        if is_like_a_channel(noise_of_sum, (rest * (unit / unit.max()) ** 2).flatten()):
+            gains = reciprocal(deviation) * varies
+            direction, boost = fit_boost(trials, gains, deviation.flatten())
         return {
             "mean": mean * unit,
-            "gain": reciprocal(torch.where(variance > 0, deviation, 0.0)),
+            "gain": reciprocal(deviation),
             "varies": varies.double(),
             "drift": (1 - kept) / count,
+            "direction": direction,
+            "boost": boost,
         }
+
+    def upgrade_state(self, state: State) -> State:
+        if "direction" in state or "boost" in state:
+            return state
+        direction, boost = _no_boost(trial_shape(state), state["gain"])  # format 1
+        return {**state, "direction": direction, "boost": boost}
 
     def axes_of(self, state: State) -> Axes:
         shape = trial_shape(state)
         pooled = tuple(1 if k in _pooled_modes(shape) else size for k, size in enumerate(shape))
-        return {"mean": pooled, "gain": pooled, "varies": shape, "drift": pooled}
+        axes: Axes = {"mean": pooled, "gain": pooled, "varies": shape, "drift": pooled}
+        # A layer that holds this one checks a state of format 1 before it is upgraded.
+        is_old = "direction" not in state and "boost" not in state
+        return axes if is_old else {**axes, "direction": ("channels",), "boost": ()}
+
+
+def in_input_units(layer: Standardize, differences: Tensor) -> Tensor:
+    """Undo the boost and the gains on differences of outputs, (any, D1, ..., DK), on the host."""
+    if _has_channels(require_fit(layer)):
+        boost = to_host(layer.boost)
+        differences = boosted(differences, to_host(layer.direction), -boost / (1 + boost))
+    return differences * reciprocal(to_host(layer.gain))
 
 
 def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
@@ -93,7 +133,7 @@ def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
 
     The deviation is exactly zero where the values differ by rounding only.
     """
-    unit, squares, _ = _noise_moments(trials, [])
+    unit, squares, *_ = _noise_moments(trials, [])
     between = ((trials.summary.means - trials.mean) / unit).square()
     relative = (squares + torch.tensordot(trials.counts / trials.n_trials, between, 1)).sqrt()
     return trials.mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
@@ -104,8 +144,16 @@ def reciprocal(deviation: Tensor) -> Tensor:
     return torch.where(deviation > 0, deviation.reciprocal(), 0.0)
 
 
-def _noise_moments(trials: Trials, modes: list[int]) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a unit, and in it the within-class variances of entries and of their pooled sums."""
+class _Moments(NamedTuple):
+    """A unit for each channel, and in it the within-class variances."""
+
+    unit: Tensor
+    of_entries: Tensor
+    of_pooled_sums: Tensor
+    of_channel_sum: Tensor  # about each trial's mean over time, and in the largest unit
+
+
+def _noise_moments(trials: Trials, modes: list[int]) -> _Moments:
     peak = trials.summary.peak
     peak = peak.amax(modes, keepdim=True) if modes else peak
     unit = torch.where(peak > 0, peak, 1.0)
@@ -115,10 +163,15 @@ def _noise_moments(trials: Trials, modes: list[int]) -> tuple[Tensor, Tensor, Te
         X = widen(X)
         means = trials.summary.means.to(X.device).index_select(0, index.to(X.device))
         E = means.sub_(X).div_(unit.to(X.device))
-        return [_pool(E, axes).square().sum(0), E.square_().sum(0)]
+        of_channel_sum = E.new_zeros(())
+        if modes and _has_channels(trials.shape):
+            shares = (unit / unit.max()).reshape(1, -1).to(E.device)
+            total = shares @ E.reshape(len(E), *signal_shape(trials.shape))
+            of_channel_sum = (total - total.mean(2, keepdim=True)).square().mean(2).sum()
+        return [_pool(E, axes).square().sum(0), E.square_().sum(0), of_channel_sum]
 
-    of_sums, of_entries = trials.sum(squares)
-    return unit, of_entries / trials.n_trials, of_sums / trials.n_trials
+    of_sums, of_entries, of_channel_sum = (s / trials.n_trials for s in trials.sum(squares))
+    return _Moments(unit, of_entries, of_sums, of_channel_sum)
 
 
 def _share_to_keep(offset: Tensor, rest: Tensor, count: Tensor, trials: Trials) -> float:
@@ -133,6 +186,15 @@ def _share_to_keep(offset: Tensor, rest: Tensor, count: Tensor, trials: Trials) 
     ratio = float((offset / rest)[judged].square().mean().sqrt())
     per_direction = ratio * float(count.max() - 1)
     return (3 * per_direction) ** -0.5 if ratio > 1 and per_direction > DRIFT else 1.0
+
+
+def _has_channels(shape: tuple[int, ...]) -> bool:
+    """Whether trials are (channels, times), apart from modes of size 1."""
+    return len([size for size in shape if size > 1]) == 2
+
+
+def _no_boost(shape: tuple[int, ...], like: Tensor) -> tuple[Tensor, Tensor]:
+    return like.new_zeros(signal_shape(shape)[0]), like.new_zeros(())
 
 
 def _rounding(trials: Trials) -> float:
