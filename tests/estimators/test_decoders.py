@@ -213,7 +213,8 @@ def test_trial_order_and_label_names_do_not_matter(kind):
 
 def test_a_trials_prediction_does_not_depend_on_its_batch(kind):
     X, decoder = simulated(kind)[0][:20], fitted(kind)
-    among_others = decoder.predict_proba(np.concatenate([X[:1], 1e6 * X]))
+    with pytest.warns(UserWarning, match="another unit"):
+        among_others = decoder.predict_proba(np.concatenate([X[:1], 1e6 * X]))
     np.testing.assert_allclose(decoder.predict_proba(X[:1]), among_others[:1])
     assert decoder.predict(X[:0]).shape == (0,)
 

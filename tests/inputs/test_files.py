@@ -228,3 +228,33 @@ def test_a_missing_extra_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "pymatreader", None)
     with pytest.raises(ImportError, match=r'pip install "torch-bttda\[mne\]"'), needs_extra("mne"):
         import pymatreader  # noqa: F401
+
+
+def test_the_axes_are_described_by_the_struct_that_holds_the_trials(folder):
+    names = np.array(["Fz", "Cz", "Pz", "Oz"], object)
+    eeg = {"x": X, "Fs": 48, "clab": names, "times": 1000 * (np.arange(12) - 6) / 48}
+    path = save(folder / "a.mat", emg={"fs": 1000}, eeg=eeg, y=Y)
+    recording = read_recording(path)
+    assert (recording.sfreq, recording.tmin, recording.ch_names) == (48, -0.125, list(names))
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".mat"])
+@pytest.mark.parametrize(
+    ("variables", "message"),
+    [
+        ({"sfreq": 48, "srate": 256}, "contradicts itself with {'sfreq': 48.0, 'srate': 256.0}"),
+        ({"sfreq": 256, "times": np.arange(12) / 48}, "256 Hz, but times in steps of 0.0208"),
+        ({"X": X.swapaxes(1, 2), "times": np.arange(12) / 48}, "12 times, .* set channel_axis"),
+        ({"X": X.swapaxes(1, 2), "channels": list("abcd")}, "4 channels .* set channel_axis"),
+    ],
+)
+def test_a_file_that_contradicts_itself_is_named(folder, suffix, variables, message):
+    if suffix == ".mat" and "channels" in variables:
+        variables = {**variables, "channels": np.array(variables["channels"], object)}
+    with pytest.warns(UserWarning, match=message):
+        read_recording(save(folder / f"a{suffix}", **{"X": X, "y": Y, **variables}))
+
+
+def test_options_for_arrays_are_named_if_the_file_holds_epochs(folder):
+    with pytest.warns(UserWarning, match=r"\['channel_axis'\] have no effect"):
+        read_recording(save_epochs(folder / "a-epo.fif"), channel_axis=2)

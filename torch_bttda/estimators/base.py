@@ -1,6 +1,7 @@
 """What the estimators share: the way in for data, the fitted module, and pickling."""
 
 import inspect
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, Self, TypeVar
@@ -16,10 +17,19 @@ from torch import Tensor, nn
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import check_shape
 from torch_bttda.inputs.devices import Device, chunk_size, split, usable_device
-from torch_bttda.inputs.epochs import read_trials
-from torch_bttda.inputs.labels import as_labels, warn_if_column
-from torch_bttda.inputs.layout import Layout
+from torch_bttda.inputs.epochs import (
+    Recording,
+    is_event_codes,
+    numbering_of,
+    read_event_names,
+    read_labels,
+    read_trials,
+    warn_if_renumbered,
+)
+from torch_bttda.inputs.labels import warn_if_column
+from torch_bttda.inputs.layout import Layout, warn_if_other_rate
 from torch_bttda.inputs.trials import Step, as_trials
+from torch_bttda.inputs.units import amplitude, warn_if_other_unit, warn_if_unsuited
 from torch_bttda.nn.base import warn_once
 from torch_bttda.nn.fit import check_sizes, evaluating, fit_model, unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION, check_version
@@ -37,6 +47,9 @@ class ModuleEstimator(BaseEstimator):
     device: Device
     module_: Any
     layout_: Layout | None
+    # What the fit knew of its data. Earlier pickles know neither.
+    _amplitude: float | None = None
+    _event_id: dict[str, int] | None = None  # empty if epochs came with other labels
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the model. If that fails, the estimator stays as it was.
@@ -48,8 +61,8 @@ class ModuleEstimator(BaseEstimator):
             Labels. For Epochs, the event codes by default.
         """
         with draft_of(self) as draft:
-            check_sizes(draft.build_module(), X)
-            fit_module(draft, *read_for_fit(draft, X, y))
+            check_sizes(module := draft.build_module(), X)
+            fit_module(draft, *read_for_fit(draft, X, y, module))
         return self
 
     def build_module(self) -> nn.Module:
@@ -105,10 +118,18 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         return labels
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
-        """Return the accuracy. For Epochs, `y` is the event codes by default."""
-        check_is_fitted(self, "module_")
-        trials, events, _ = read_trials(X, self.layout_)
-        labels = as_labels(events if y is None else y, len(trials))
+        """Return the accuracy. For Epochs, `y` is by default the events, matched by name."""
+        recording, labels = read_labelled(self, X, y)
+        trials, classes = recording.X, set(self.classes_.tolist())
+        names = read_event_names(X, recording) if y is None and not self._event_id else None
+        if names is not None and classes & set(names.tolist()):
+            labels = names
+        elif names is not None and (self._event_id == {} or set(labels.tolist()) - classes):
+            warnings.warn(
+                f"The model was fitted on the labels {self.classes_.tolist()}, which were not "
+                f"these epochs' event codes, {np.unique(labels).tolist()}. Pass y to score it.",
+                stacklevel=2,
+            )
         predicted = self.predict(X if hasattr(X, "columns") else trials)
         if labels.dtype.kind == predicted.dtype.kind == "S":  # scikit-learn takes no bytes
             labels, predicted = (np.char.decode(a, "latin-1") for a in (labels, predicted))
@@ -126,15 +147,31 @@ def draft_of(estimator: Estimator) -> Iterator[Estimator]:
     estimator.__dict__ = draft.__dict__
 
 
-def read_for_fit(draft: ModuleEstimator, X: Any, y: Any) -> tuple[Tensor, np.ndarray]:
-    """Return checked trials and labels, and note on an estimator what they are like."""
-    trials, events, layout = read_trials(X)
-    labels = as_labels(events if y is None else y, len(trials))
+def read_for_fit(
+    draft: ModuleEstimator, X: Any, y: Any, module: nn.Module | None = None
+) -> tuple[Tensor, np.ndarray]:
+    """Return checked trials and labels, and note on an estimator what they are like.
+
+    Epochs are compared with the unfitted `module`, if that may not suit them.
+    """
+    trials, _, layout = recording = read_trials(X)
+    labels = read_labels(X, y, recording)
+    if module is not None:
+        warn_if_unsuited(module, X, recording)
     warn_if_column(y)
     if hasattr(X, "columns"):
         validate_data(draft, X, skip_check_array=True)
     describe(draft, trials.shape[1:], layout, labels)
+    note_events(draft, X, None if y is None else labels)
+    draft._amplitude = amplitude(trials)
     return trials, labels
+
+
+def note_events(draft: ModuleEstimator, X: Any, y: np.ndarray | None) -> None:
+    """Keep the names of the event codes, if those are the labels."""
+    numbering = numbering_of(X)
+    are_codes = y is None or is_event_codes(X, y)
+    draft._event_id = (numbering if are_codes else {}) if numbering else None
 
 
 def describe(draft: ModuleEstimator, shape: Any, layout: Layout | None, labels: Any) -> None:
@@ -159,9 +196,29 @@ def read_new(estimator: ModuleEstimator, X: Any) -> Tensor:
         validate_data(estimator, X, skip_check_array=True, reset=False)
     if isinstance(X, list | tuple) and not X:
         return torch.empty(0, *estimator.input_shape_)
-    trials = read_trials(X, estimator.layout_).X
-    check_shape(trials.shape, estimator.input_shape_, type(estimator).__name__)
+    trials = _read_matched(estimator, X).X
+    if fitted := estimator._event_id:
+        warn_if_renumbered(X, fitted, f"The model answers in the codes of its fit, {fitted}")
     return trials
+
+
+def read_labelled(estimator: ModuleEstimator, X: Any, y: Any) -> tuple[Recording, np.ndarray]:
+    """Return matched trials, and `y` or else their event codes as the fit numbered them."""
+    check_is_fitted(estimator, "module_")
+    recording = _read_matched(estimator, X)
+    return recording, read_labels(X, y, recording, estimator._event_id)
+
+
+def check_unit(estimator: ModuleEstimator, X: Tensor) -> None:
+    """Warn if trials seem to be in another unit than those of the fit."""
+    warn_if_other_unit(X, estimator._amplitude)
+
+
+def _read_matched(estimator: ModuleEstimator, X: Any) -> Recording:
+    recording = read_trials(X, estimator.layout_)
+    warn_if_other_rate(estimator._fitted_with.get("sfreq"), recording.layout)
+    check_shape(recording.X.shape, estimator.input_shape_, type(estimator).__name__)
+    return recording
 
 
 def run_module(estimator: ModuleEstimator, X: Tensor, step: Step | None = None) -> Tensor:
@@ -176,4 +233,6 @@ def run_module(estimator: ModuleEstimator, X: Tensor, step: Step | None = None) 
             f"The output is not finite in {dtype}, for X as large as {float(X.abs().max()):g}. "
             "X must be in the unit of the fit, and the weights of module_ finite."
         )
+    if step is estimator.module_:
+        check_unit(estimator, X)
     return output

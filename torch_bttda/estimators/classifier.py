@@ -1,19 +1,43 @@
 """The paper's decoder at given settings."""
 
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
 from torch_bttda.core.settings import Ranks
 from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.estimators.solver import SolverEstimator, solver_options
+from torch_bttda.nn.affine import to_affine
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 
 
+class LinearClassifier(ModuleClassifier):
+    """A classifier whose `decision_function` is `X.reshape(len(X), -1) @ coef_.T + intercept_`."""
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The weights of flattened trials, (classes, entries); for two classes, (1, entries)."""
+        return self._affine("weight")
+
+    @property
+    def intercept_(self) -> np.ndarray:
+        """The decisions for a trial of zeros, (classes,); for two classes, (1,)."""
+        return self._affine("bias")
+
+    def _affine(self, name: str) -> np.ndarray:
+        check_is_fitted(self, "module_")
+        # In single precision, the channels' offsets would swamp the intercept.
+        rows: np.ndarray = getattr(to_affine(deepcopy(self.module_).cpu().double()), name).numpy()
+        return np.diff(rows, axis=0) if len(rows) == 2 else rows
+
+
 @dataclass(repr=False, eq=False)
-class BTTDAClassifier(ModuleClassifier, SolverEstimator):
+class BTTDAClassifier(LinearClassifier, SolverEstimator):
     """Standardisation, BTTDA and the LDA head, at given settings.
 
     Parameters
@@ -30,6 +54,8 @@ class BTTDAClassifier(ModuleClassifier, SolverEstimator):
     module_ : nn.Sequential
         `Standardize`, `BTTDALayer` and `LDAHead`.
     classes_ : ndarray, shape (classes,)
+    coef_, intercept_ : ndarray
+        The whole model as one linear map of flattened trials, as in scikit-learn.
 
     Examples
     --------

@@ -4,11 +4,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 from torch_bttda.estimators.base import ModuleClassifier, draft_of, fit_module, read_for_fit
-from torch_bttda.inputs.arrays import signal_shape
+from torch_bttda.inputs.arrays import peek_shape, signal_shape
+from torch_bttda.inputs.containers import peek_layout
 from torch_bttda.inputs.devices import Device
-from torch_bttda.inputs.layout import sampling_rate
+from torch_bttda.inputs.layout import Layout, sampling_rate
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
+from torch_bttda.nn.fit import check_sizes
 
 
 @dataclass(repr=False, eq=False)
@@ -20,11 +22,17 @@ class _Decoder(ModuleClassifier):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit on (trials, channels, times) or Epochs, whose event codes `y` is by default."""
         with draft_of(self) as draft:
+            if shape := peek_shape(X)[1:]:
+                draft.sfreq_ = self._rate(shape, peek_layout(X))
+                check_sizes(draft.build_module(), X)
             trials, labels = read_for_fit(draft, X, y)
-            guess = signal_shape(draft.input_shape_)[1] if isinstance(self, ERPDecoder) else 0
-            draft.sfreq_ = sampling_rate(self.sfreq, draft.layout_, guess)
+            draft.sfreq_ = self._rate(draft.input_shape_, draft.layout_)
             fit_module(draft, trials, labels)
         return self
+
+    def _rate(self, shape: tuple[int, ...], layout: Layout | None) -> float:
+        guess = signal_shape(shape)[1] if isinstance(self, ERPDecoder) else 0
+        return sampling_rate(self.sfreq, layout, guess)
 
 
 class ERPDecoder(_Decoder):

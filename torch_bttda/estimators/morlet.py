@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.base import TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, read_new
+from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, note_events, read_new
 from torch_bttda.frontends.morlet import Morlet
 from torch_bttda.inputs.devices import Device, check_device, usable_device
 from torch_bttda.inputs.epochs import read_trials
@@ -19,7 +19,12 @@ from torch_bttda.rules import require
 
 
 @dataclass(repr=False, eq=False)
-class MorletTransformer(TransformerMixin, ModuleEstimator):
+class MorletTransformer(
+    OneToOneFeatureMixin,
+    TransformerMixin,
+    ModuleEstimator,
+    auto_wrap_output_keys=None,  # type: ignore[call-arg]
+):
     """Time-frequency tensors. In front of `BTTDAClassifierCV`, the paper's imagery decoder.
 
     Parameters
@@ -56,6 +61,7 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
             trials, _, layout = read_trials(X)
             require(len(trials) > 0, "The number of trials", "at least 1", len(trials))
             describe(draft, trials.shape[1:], layout, None)
+            note_events(draft, X, np.ravel(y) if layout else None)
             draft.sfreq_ = sampling_rate(self.sfreq, layout)
             draft.module_ = draft.build_module()
             check_device(self.device or "cpu")
@@ -68,6 +74,10 @@ class MorletTransformer(TransformerMixin, ModuleEstimator):
         dtype = torch.float32 if device.type == "mps" else trials.dtype
         with full_precision():
             return self.module_(trials.to(device, dtype)).cpu().numpy()
+
+    def set_output(self, *, transform: str | None = None) -> Self:
+        """Let a pipeline choose the output of its other steps. Tensors fit no data frame."""
+        return self
 
     def build_module(self) -> Morlet:
         return Morlet(

@@ -13,8 +13,8 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torch_bttda.core.settings import Settings
-from torch_bttda.estimators.base import ModuleClassifier, draft_of, fit_module, read_for_fit
-from torch_bttda.estimators.classifier import BTTDAClassifier
+from torch_bttda.estimators.base import draft_of, fit_module, read_for_fit
+from torch_bttda.estimators.classifier import BTTDAClassifier, LinearClassifier
 from torch_bttda.estimators.fold import score_fold
 from torch_bttda.estimators.solver import SolverEstimator, solver_options
 from torch_bttda.inputs.arrays import check_modes, peek_shape
@@ -27,7 +27,7 @@ Fold = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
-class BTTDAClassifierCV(ModuleClassifier, SolverEstimator):
+class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
     """`BTTDAClassifier` with `theta` and `n_blocks` chosen by cross-validation, as in the paper.
 
     `max_blocks=1` is the paper's HODA+LDA, and `thetas=(0,)` its PARAFACDA+LDA. Of equal scores,

@@ -1,5 +1,7 @@
 """Front ends for evoked responses, which are smooth in time and locked to a stimulus."""
 
+import math
+
 from torch import Tensor
 
 from torch_bttda.core.precision import single_or_better
@@ -25,6 +27,7 @@ class Resampling(SignalLayer):
     """
 
     axes = {"varies": ("channels", "times"), "matrix": ("times", "kept")}
+    max_seconds = math.inf
 
     def forward(self, X: Tensor) -> Tensor:
         X = without_offsets(self.check_input(X), self.varies)

@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bttda.inputs.containers import channel_shape, data_channels, mne_parts
+
 MAX_MODE = 10_000
 MAX_VALUES = 2**32
 
@@ -48,7 +50,10 @@ def as_floats(X: Any) -> Tensor:
 
 
 def peek_shape(X: Any) -> tuple[int, ...]:
-    """Return the shape of an array or a list of arrays without reading it; of others, ()."""
+    """Return the shape of arrays, epochs or a list of them without reading; of others, ()."""
+    if parts := mne_parts(X):
+        n_trials = sum(len(part.events) for part in parts)
+        return (n_trials, len(data_channels(parts[0])), *channel_shape(parts[0]))
     if isinstance(X, list | tuple) and X:
         return (len(X), *getattr(X[0], "shape", ()))
     return tuple(getattr(X, "shape", ()))
@@ -136,7 +141,8 @@ def check_size(shape: Sequence[int]) -> None:
 
 def _refuse_object(X: Any) -> None:
     """Refuse what NumPy would read entry by entry, or without its channels' names."""
-    if isinstance(X, torch.utils.data.Dataset) or hasattr(type(X), "ch_names"):
+    is_mne = hasattr(type(X), "ch_names") or hasattr(type(X), "tstep")  # or a source estimate
+    if isinstance(X, torch.utils.data.Dataset) or is_mne:
         raise TypeError(
             f"X must be an array of trials here, got a {type(X).__name__} object. Pass its data "
             "as an array, with the same channels in the same order at every call."

@@ -1,17 +1,20 @@
 """Recordings in files: NumPy, MATLAB, MNE and EEGLAB. Nothing is ever unpickled."""
 
 import os
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_bttda.extras import needs_extra
-from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.inputs.eeglab import VARIABLES, EpochEvents
+from torch_bttda.inputs.epochs import read_event_names, read_trials
 from torch_bttda.inputs.labels import as_labels
+from torch_bttda.inputs.variables import Variables
 
 SUFFIXES = (".npz", ".mat", ".fif", ".fif.gz", ".set")
 
@@ -26,6 +29,7 @@ class RecordingFile:
     sfreq: float | None = None
     tmin: float | None = None
     ch_names: list[str] | None = None
+    freqs: list[float] | None = None
 
 
 def read_recording(
@@ -41,8 +45,8 @@ def read_recording(
     """Read trials and labels from `.npz`, `.mat`, MNE's `-epo.fif` or EEGLAB's `.set`.
 
     The keys name variables (`a.b` is a field of a MATLAB struct) or, for epochs, columns of the
-    metadata. They and the axes are needed only where the file is ambiguous. Unless
-    `labelled`, a file needs no labels, and `y` is None.
+    metadata or fields of EEGLAB's events. They and the axes are needed only where the
+    file is ambiguous. Unless `labelled`, a file needs no labels, and `y` is None.
     """
     path = Path(path).expanduser()
     name = path.name.lower()
@@ -51,11 +55,15 @@ def read_recording(
     if not path.is_file():
         raise FileNotFoundError(f"There is no recording at '{path}'.")
     if not name.endswith((".npz", ".mat")):
-        recording = _from_epochs(path, y_key if labelled else None, groups_key)
-        return recording if labelled else replace(recording, y=None)
+        options = {"x_key": x_key, "trial_axis": trial_axis, "channel_axis": channel_axis}
+        if given := [option for option, value in options.items() if value is not None]:
+            message = f"{given} have no effect on '{path}': epochs know their own axes."
+            warnings.warn(message, stacklevel=2)
+        return _from_epochs(path, y_key, groups_key, labelled=labelled)
 
-    variables = _Variables(path, _read_npz(path) if name.endswith(".npz") else _read_mat(path))
-    X = variables.trials(x_key)
+    variables = Variables(path, _read_npz(path) if name.endswith(".npz") else _read_mat(path))
+    x_key = variables.trials_key(x_key)
+    X = variables.get(x_key)
     y = None
     with suppress(*(() if labelled else (ValueError,))):
         y = variables.labels(y_key, X.shape)
@@ -69,83 +77,9 @@ def read_recording(
         X,
         as_labels(y, len(X)) if labelled else None,
         None if groups_key is None else as_labels(variables.get(groups_key).squeeze(), len(X)),
-        variables.number("sfreq", "srate", "fs", "Fs"),
-        variables.number("tmin"),
-        variables.channel_names(X.shape),
+        *variables.timing(x_key, X.shape),
+        variables.channel_names(x_key, X.shape),
     )
-
-
-@dataclass(frozen=True)
-class _Variables:
-    """The arrays of a file by name; None stands for pickled objects."""
-
-    path: Path
-    arrays: dict[str, np.ndarray | None]
-
-    def get(self, key: str) -> np.ndarray:
-        if key not in self.arrays:
-            raise self._error(f"has no variable {key!r}")
-        if (array := self.arrays[key]) is None:
-            raise self._error(
-                f"holds {key!r} as pickled objects, which are never loaded because they can run "
-                "code; save it as an array of numbers or of str"
-            )
-        return array
-
-    def trials(self, key: str | None) -> np.ndarray:
-        fitting = [k for k, a in self._loaded() if a.ndim >= 3 and a.dtype.kind in "biufc"]
-        return self._choose(key, "X", fitting, "the trials", "x_key")
-
-    def labels(self, key: str | None, shape: tuple[int, ...]) -> np.ndarray:
-        fitting = [
-            name
-            for name, array in self._loaded()
-            if array.squeeze().ndim == 1
-            and array.size in shape
-            and array.dtype != object
-            and len(set(array.flat)) < array.size
-        ]
-        return np.atleast_1d(self._choose(key, "y", fitting, "the labels", "y_key").squeeze())
-
-    def trial_axis(self, shape: tuple[int, ...], y: Any, *, first_is_usual: bool) -> int:
-        axes = [axis for axis, size in enumerate(shape) if y is None or size == len(y)]
-        if not axes:
-            raise self._error(f"has {len(y)} labels, but no axis of {shape} has that length")
-        if len(axes) > 1 and not (first_is_usual and axes[0] == 0):
-            raise self._error(f"may have its trials on any of the axes {axes}: set trial_axis")
-        return axes[0]
-
-    def number(self, *names: str) -> float | None:
-        for key, array in self._loaded():
-            if key.rpartition(".")[2] in names and array.size == 1 and array.dtype.kind in "iuf":
-                return float(array.item())
-        return None
-
-    def channel_names(self, shape: tuple[int, ...]) -> list[str] | None:
-        if (names := self.arrays.get("ch_names")) is None:
-            return None
-        if names.size != shape[1]:
-            raise self._error(
-                f"names {names.size} channels, but its trials have shape {shape[1:]}, with the "
-                "channels first; if the axes are swapped, set channel_axis"
-            )
-        return [name.strip() for name in names.astype(str).ravel().tolist()]
-
-    def _choose(
-        self, key: str | None, usual: str, fitting: list[str], role: str, option: str
-    ) -> np.ndarray:
-        if key is not None or usual in self.arrays:
-            return self.get(key or usual)
-        if len(fitting) != 1:
-            raise self._error(f"does not make clear which variable holds {role}: set {option}")
-        return self.get(fitting[0])
-
-    def _loaded(self) -> Iterator[tuple[str, np.ndarray]]:
-        return ((key, array) for key, array in self.arrays.items() if array is not None)
-
-    def _error(self, problem: str) -> ValueError:
-        held = [f"{k} {'(pickled)' if a is None else a.shape}" for k, a in self.arrays.items()]
-        return ValueError(f"'{self.path}' {problem}. It holds: {', '.join(held) or 'nothing'}.")
 
 
 @contextmanager
@@ -195,29 +129,47 @@ def _flatten(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
             yield prefix + name, np.char.rstrip(array) if array.dtype.kind == "U" else array
 
 
-def _from_epochs(path: Path, y_key: str | None, groups_key: str | None) -> RecordingFile:
-    with needs_extra("mne"):
-        import mne
-    is_eeglab = path.suffix.lower() == ".set"
-    with _reading(
-        path, "EEGLAB epochs" if is_eeglab else "MNE epochs (continuous data will not do)"
-    ):
-        epochs = (mne.read_epochs_eeglab if is_eeglab else mne.read_epochs)(path, verbose="error")
-    X, events, layout = read_trials(epochs)
-    assert events is not None and layout is not None
+def _from_epochs(
+    path: Path, y_key: str | None, groups_key: str | None, *, labelled: bool
+) -> RecordingFile:
+    epochs, eeglab = _read_epochs(path)
+    X, _, layout = recording = read_trials(epochs)
+    assert layout is not None
 
     def column(key: str) -> np.ndarray:
-        columns = [] if epochs.metadata is None else list(epochs.metadata)
-        if key not in columns:
-            raise ValueError(f"The metadata of '{path}' have no column {key!r}, only {columns}.")
-        return as_labels(epochs.metadata[key], len(X))
+        if eeglab is None:
+            columns = [] if epochs.metadata is None else list(epochs.metadata)
+            if key not in columns:
+                raise ValueError(
+                    f"The metadata of '{path}' have no column {key!r}, only {columns}."
+                )
+            return as_labels(epochs.metadata[key], len(X))
+        field = key if key in eeglab.fields else key.removeprefix("event")
+        if field not in eeglab.fields:
+            raise ValueError(f"The events of '{path}' have no field {key!r}, only {eeglab.fields}.")
+        try:
+            return eeglab.types() if field == "type" else as_labels(eeglab.column(field), len(X))
+        except ValueError as error:
+            raise ValueError(f"The field {key!r} of '{path}' cannot be used. {error}") from None
 
-    names = {code: name for name, code in epochs.event_id.items()}
-    return RecordingFile(
-        X.numpy(),
-        np.array([names[code] for code in events]) if y_key is None else column(y_key),
-        None if groups_key is None else column(groups_key),
-        layout["sfreq"],
-        layout["tmin"],
-        layout["ch_names"],
-    )
+    y = None
+    if labelled and y_key is not None:
+        y = column(y_key)
+    elif labelled:
+        y = read_event_names(epochs, recording) if eeglab is None else eeglab.types()
+    groups = None if groups_key is None else column(groups_key)
+    return RecordingFile(X.numpy(), y, groups, layout["sfreq"], layout["tmin"], layout["ch_names"])
+
+
+def _read_epochs(path: Path) -> tuple[Any, EpochEvents | None]:
+    with needs_extra("mne"):
+        import mne
+        from pymatreader import read_mat
+    if path.suffix.lower() != ".set":
+        with _reading(path, "MNE epochs (continuous data will not do)"):
+            return mne.read_epochs(path, verbose="error"), None
+    with _reading(path, "EEGLAB epochs (continuous data will not do)"):
+        events = EpochEvents(read_mat(path, VARIABLES))
+        # Given events, MNE leaves those of the file alone.
+        numbered = np.c_[np.arange(events.n_trials), np.tile([0, 1], (events.n_trials, 1))]
+        return mne.read_epochs_eeglab(path, numbered, {"trial": 1}, verbose="error"), events

@@ -1,8 +1,9 @@
 """What the axes of trials mean, and how new trials are matched to those of a fit."""
 
 import math
+import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, TypedDict
+from typing import Any, NotRequired, TypedDict
 
 from torch_bttda.rules import check_rate, require
 
@@ -11,9 +12,10 @@ class Layout(TypedDict):
     """What the axes of epochs mean, in plain values that a saved model can keep."""
 
     ch_names: list[str]
-    sfreq: float
-    tmin: float
+    sfreq: float | None  # None for spectra, as is tmin
+    tmin: float | None
     n_times: int
+    freqs: NotRequired[list[float]]  # of spectra and time-frequency maps
 
 
 def match_layout(
@@ -36,6 +38,11 @@ def match_layout(
                 f"The trials must have the fitted time window, {_window(fitted)}, "
                 f"got {_window(found)}."
             )
+    freqs, others = fitted.get("freqs"), found.get("freqs")
+    if freqs and others and (len(freqs) != len(others) or not all(map(_same_rate, freqs, others))):
+        raise ValueError(
+            f"The data must have the fitted frequencies, {_hertz(freqs)}, got {_hertz(others)}."
+        )
     wanted, names = fitted["ch_names"], found["ch_names"]
     if not wanted or not names:
         return None
@@ -57,9 +64,25 @@ def sampling_rate(sfreq: float | None, layout: Layout | None, default: float = 0
         if not (rate := given or default):
             raise ValueError("Arrays do not tell their sampling rate: give sfreq, in Hz.")
         return float(rate)
+    if layout["sfreq"] is None:
+        raise ValueError("This model reads signals over time, but got spectra. Pass the epochs.")
     rule = f"None or the epochs' rate, {layout['sfreq']:g}"
     require(given is None or _same_rate(given, layout["sfreq"]), "sfreq", rule, sfreq)
     return layout["sfreq"]
+
+
+def warn_if_other_rate(sfreq: float | None, layout: Layout | None) -> None:
+    """Say if epochs contradict the rate that a model was given."""
+    if sfreq and layout and (found := layout["sfreq"]) and not _same_rate(sfreq, found):
+        warnings.warn(
+            f"The model's sfreq is {sfreq:g} Hz, but the epochs' sampling rate is {found:g} Hz, "
+            "so their times and frequencies are misread. Resample them, or correct sfreq.",
+            stacklevel=5,
+        )
+
+
+def _hertz(freqs: list[float]) -> str:
+    return f"{len(freqs)} in all: {', '.join(f'{freq:g}' for freq in freqs):.200} Hz"
 
 
 def _same_rate(a: float, b: float) -> bool:

@@ -11,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torch_bttda.inputs.devices import Device, check_device, chunk_size, split, to_host, widen
-from torch_bttda.inputs.epochs import read_trials
-from torch_bttda.inputs.labels import as_labels, check_classes
+from torch_bttda.inputs.epochs import read_labels, read_trials
+from torch_bttda.inputs.labels import check_classes
 from torch_bttda.inputs.loaders import Batches, is_loader
+from torch_bttda.inputs.units import warn_if_unsuited
 from torch_bttda.rules import require
 
 T = TypeVar("T")
@@ -143,11 +144,17 @@ class Trials:
 
 
 def as_trials(
-    X: Any, y: Any = None, device: Device = None, distributed: bool | None = None
+    X: Any,
+    y: Any = None,
+    device: Device = None,
+    distributed: bool | None = None,
+    *,
+    model: torch.nn.Module | None = None,
 ) -> Trials:
     """Check an array with its labels, MNE epochs or a loader, and make it a source of trials.
 
-    Under `torch.distributed`, a loader counts as this rank's shard unless told otherwise.
+    Under `torch.distributed`, a loader counts as this rank's shard unless told otherwise. Epochs
+    are compared with the `model` that they are for; without one, their channels need one scale.
     """
     streamed = y is None and is_loader(X)
     batches: Iterable[tuple[Tensor, np.ndarray]]
@@ -156,8 +163,9 @@ def as_trials(
     elif isinstance(X, torch.utils.data.DataLoader):
         raise ValueError("A loader brings its own labels, so y must be left out.")
     else:
-        X, events, _ = read_trials(X)
-        batches = [(X, as_labels(events if y is None else y, len(X)))]
+        recording = read_trials(X)
+        batches = [(recording.X, read_labels(X, y, recording))]
+        warn_if_unsuited(model, X, recording)
     running = torch.distributed.is_available() and torch.distributed.is_initialized()
     shared = running and (streamed if distributed is None else distributed)
 

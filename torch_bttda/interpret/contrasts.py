@@ -11,13 +11,15 @@ from torch import Tensor
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
+from torch_bttda.estimators.base import check_unit, read_labelled
 from torch_bttda.extras import needs_extra
 from torch_bttda.inputs.devices import chunk_size, split, to_host
-from torch_bttda.inputs.epochs import read_trials
+from torch_bttda.inputs.epochs import read_event_names, read_labels, read_trials
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.interpret.tracing import Model, open_model, trace
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.fit import evaluating
+from torch_bttda.nn.standardize import in_input_units
 from torch_bttda.rules import require
 
 _VOLTS = {"mV": 1e-3, "µV": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6, "uV": 1e-6}
@@ -110,17 +112,26 @@ def class_contrasts(
     X : array of shape (trials, D1, ..., DK), or Epochs
         As the model takes them; not necessarily those that it was fitted on.
     y : array of shape (trials,)
-        Labels. For Epochs, the event codes by default.
+        Labels. For Epochs, by default the event codes, numbered as in an estimator's fit.
     classes : pair of labels, optional
         The first minus the second. With two classes, by default the higher label minus the lower.
+        Without `y`, they may be the names of events.
     sfreq, tmin, ch_names, unit : optional
         What the axes and values of `X` mean, such as `unit="µV"`. Epochs bring their own.
     freqs : sequence of float, optional
         For an `X` of shape (trials, channels, frequencies, times).
     """
     opened = open_model(model)
-    trials, events, layout = read_trials(X, opened.layout)
-    labels = as_labels(events if y is None else y, len(trials))
+    if (reader := opened.reader) is None:
+        recording = read_trials(X)
+        labels = read_labels(X, y, recording)
+    else:
+        recording, labels = read_labelled(reader, X, y)
+        check_unit(reader, recording.X)
+    trials, layout = recording.X, recording.layout or getattr(reader, "layout_", None)
+    by_event_name = np.asarray(classes).dtype.kind == "U"
+    if y is None and by_event_name:
+        labels = as_labels(read_event_names(X, recording), len(trials))
     pair = _pair(labels, classes)
     with full_precision(), evaluating(opened.module):
         path = trace(opened, trials[:1])
@@ -128,18 +139,21 @@ def class_contrasts(
         layer = opened.layer
         cores = layer.cores(reaching.to(path.reaching)[None])
         blocks = [
-            path.unit * expand(to_host(G[0]), [to_host(A) for A in block.patterns])
+            expand(to_host(G[0]), [to_host(A) for A in block.patterns])
             for G, block in zip(cores, layer.blocks, strict=True)
         ]
+        parts = torch.stack(blocks)
+        for scaling in path.scalings:
+            parts = in_input_units(scaling, parts)
 
     given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "freqs": freqs, "unit": unit}
-    axes = _describe(X, layout or opened.layout, given, trials.shape[1:])
+    axes = _describe(X, layout, given, trials.shape[1:])
     if not path.keeps_axes:
         axes = {}  # a module of the user's own may have made anything of them
     elif path.morlet is not None:
         axes |= {"sfreq": path.morlet.output_sfreq, "freqs": np.array(path.morlet.freqs)}
     return Contrasts(
-        blocks=torch.stack(blocks).numpy(),
+        blocks=parts.numpy(),
         grand_average=grand_average.numpy(),
         classes=pair,
         **axes,
@@ -206,7 +220,8 @@ def _differences(
 
 def _describe(X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]) -> dict[str, Any]:
     """Return the fields that say what the axes mean: those given, or else those of the epochs."""
-    axes = {name: layout[name] for name in ("sfreq", "tmin", "ch_names")} if layout else {}
+    told = ("sfreq", "tmin", "ch_names", *["freqs"] * (len(shape) == 3))
+    axes = {name: layout[name] for name in told if layout and layout.get(name) is not None}
     epochs = X[0] if isinstance(X, list | tuple) else X
     if layout and hasattr(epochs, "info") and given["ch_names"] is None:
         import mne
@@ -214,7 +229,7 @@ def _describe(X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]) 
         picks = [epochs.ch_names.index(name) for name in layout["ch_names"]]
         axes["info"] = mne.pick_info(epochs.info, picks, verbose="error")
         units = {_UNITS.get(kind) for kind in axes["info"].get_channel_types()}
-        axes["unit"] = units.pop() if len(units) == 1 else None
+        axes["unit"] = units.pop() if len(units) == 1 and "freqs" not in layout else None
     axes |= {name: value for name, value in given.items() if value is not None}
 
     if "sfreq" in axes:

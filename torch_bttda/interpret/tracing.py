@@ -3,27 +3,24 @@
 from contextlib import ExitStack
 from typing import Any, NamedTuple
 
-import torch
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
 from torch_bttda.estimators.base import ModuleEstimator
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.inputs.devices import to_host
-from torch_bttda.inputs.layout import Layout
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.fit import first_call
 from torch_bttda.nn.layers import BTTDALayer
-from torch_bttda.nn.standardize import Standardize, reciprocal
+from torch_bttda.nn.standardize import Standardize
 
 
 class Model(NamedTuple):
-    """Any fitted model as one module, with its decomposition and the epochs that it expects."""
+    """Any fitted model as one module, with its decomposition and the estimator that reads data."""
 
     module: nn.Module
     layer: BTTDALayer
-    layout: Layout | None
+    reader: ModuleEstimator | None
 
 
 class Trace(NamedTuple):
@@ -31,7 +28,7 @@ class Trace(NamedTuple):
 
     reaching: Tensor
     unscaled: Tensor
-    unit: Tensor  # of `reaching`, in the units of `unscaled`
+    scalings: list[Standardize]  # between the two, the last first
     morlet: Morlet | None
     keeps_axes: bool  # whether nothing but `Standardize` and `Morlet` came before
 
@@ -39,13 +36,13 @@ class Trace(NamedTuple):
 def open_model(model: Any) -> Model:
     """Accept a module, an estimator, a pipeline of estimators, or a search over these."""
     model = getattr(model, "best_estimator_", model)
-    module, layout = nn.Sequential(), None
+    module, reader = nn.Sequential(), None
     for step in [step for _, step in model.steps] if isinstance(model, Pipeline) else [model]:
         if step is None or isinstance(step, str):  # "passthrough"
             continue
         if isinstance(step, ModuleEstimator):
             check_is_fitted(step, "module_")
-            layout, step = layout or step.layout_, step.module_
+            reader, step = reader if len(module) else step, step.module_
         if not isinstance(step, nn.Module):
             raise TypeError(
                 "model must be a module, an estimator of this package or a pipeline of them, but "
@@ -63,7 +60,7 @@ def open_model(model: Any) -> Model:
             "Pass the part with the layer in question, or fit a BTTDAClassifier to look at."
         )
     require_fit(layers[0])
-    return Model(module, layers[0], layout)
+    return Model(module, layers[0], reader)
 
 
 def trace(model: Model, X: Tensor) -> Trace:
@@ -82,7 +79,8 @@ def trace(model: Model, X: Tensor) -> Trace:
         reaching = first_call(model.module, X, [model.layer])[1]
 
     source = unscaled = reaching
-    unit, morlet = torch.ones((), dtype=torch.float64), None
+    scalings: list[Standardize] = []
+    morlet = None
     for module, before, after in reversed(calls):
         if after is not source:
             continue
@@ -90,5 +88,6 @@ def trace(model: Model, X: Tensor) -> Trace:
         if isinstance(module, Morlet):
             morlet = module
         elif isinstance(module, Standardize) and morlet is None:
-            unscaled, unit = before, unit * reciprocal(to_host(module.gain))
-    return Trace(reaching, unscaled, unit, morlet, source is X)
+            unscaled = before
+            scalings.append(module)
+    return Trace(reaching, unscaled, scalings, morlet, source is X)
