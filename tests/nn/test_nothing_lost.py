@@ -1,8 +1,8 @@
 """A fit, a load or a write that fails leaves things as they were."""
 
 import copy
-import inspect
 import csv
+import inspect
 import pickle
 import signal
 import sys
