@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import inspect
 import pickle
 import signal
 import sys
@@ -51,6 +52,8 @@ class CtrlC:
 
     def run(self, work):
         def count(frame, event, _):
+            if frame.f_code.co_flags & inspect.CO_GENERATOR:
+                return  # it may be closing, and then Python ignores what is raised
             if event == "call" and frame.f_globals["__name__"].startswith("torch_bttda"):
                 self.calls += 1
                 if self.calls == self.at:
