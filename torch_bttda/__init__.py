@@ -10,6 +10,7 @@ from torch_bttda.frontends.evoked import Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.morlet import Morlet
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening
+from torch_bttda.inputs.devices import keep_on_device
 from torch_bttda.inputs.files import RecordingFile, read_recording
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
@@ -50,6 +51,7 @@ __all__ = [
     "Waveforms",
     "WaveletPower",
     "fit_layers",
+    "keep_on_device",
     "read_recording",
     "to_affine",
 ]

@@ -24,11 +24,11 @@ from torch import Tensor
 from torch_bttda.core import hoda_backward as backward
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.residual import Residual
+from torch_bttda.core.residual import Residual, Residuals
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, extract_cores
 from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.devices import to_host
+from torch_bttda.inputs.devices import to_device, to_host
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.inputs.trials import as_trials, with_any_labels
 from torch_bttda.rules import require
@@ -54,10 +54,10 @@ def hoda_backward(
     settings = Settings(1, None, ranks, shrinkage, toeplitz, tol, max_iter)
     with full_precision():
         trials = as_trials(X, y)
-        (R,) = settings.given_ranks(trials.shape)
-        fit = backward.hoda_backward(Residual.of(trials, 1), R, settings)
-        _warn_unless(fit.converged, settings)
-        return _like(fit.U, trials.example)
+        batch = Residuals(Residuals([Residual.of(trials, 1)]).with_spectra())
+        fit = backward.hoda_backward(batch, settings.given_ranks(trials.shape), settings)
+        _warn_unless(fit.converged[0], settings)
+        return _like([U[0].flip(1) for U in fit.U], trials.example)
 
 
 def hoda_forward(
@@ -92,7 +92,7 @@ def bttda_fit(
     settings = Settings(n_blocks, theta, ranks, shrinkage, toeplitz, tol, max_iter)
     with full_precision():
         trials = as_trials(X, y)
-        blocks = fit_blocks(trials, settings)
+        (blocks,) = fit_blocks([trials], settings)
         _warn_unless(all(block.converged for block in blocks), settings)
         weights = [_like(block.weights, trials.example) for block in blocks]
         return weights, [_like(block.patterns, trials.example) for block in blocks]
@@ -142,7 +142,7 @@ def _check_factors(name: str, factors: Factors, shape: Sequence[int]) -> None:
 
 def _like(factors: Factors, X: Tensor) -> list[Tensor]:
     # A copy is an ordinary tensor, which the solver's, made in inference mode, are not.
-    return [factor.to(X.dtype, copy=True).to(X.device) for factor in factors]
+    return [to_device(factor.clone(), X.device, X.dtype) for factor in factors]
 
 
 def _warn_unless(converged: bool, settings: Settings) -> None:

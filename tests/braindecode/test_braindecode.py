@@ -106,7 +106,7 @@ def test_public_signatures():
         "backbone": "EEGNet",
         "backbone_kwargs": None,
         "backbone_input": None,
-        "lda_weight": 0.7,
+        "lda_weight": None,
         "n_blocks": 3,
         "theta": None,
         "ranks": None,

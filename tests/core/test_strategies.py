@@ -8,8 +8,7 @@ from sklearn.covariance import oas as sklearn_oas
 
 from torch_bttda import BTTDALayer, simulate
 from torch_bttda.core import regularization, residual, scatter
-from torch_bttda.core.bttda import fit_blocks
-from torch_bttda.core.grid import fit_paths
+from torch_bttda.core.bttda import bttda, fit_blocks
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.shortcuts import moments, normal_equations
 from torch_bttda.core.tensor import gram
@@ -89,9 +88,10 @@ def test_shrinkage_weights_are_scikit_learns():
     S = Z.T @ Z
     trace, norm2, fourth = S.trace(), S.square().sum(), Z.square().sum(1).square().sum()
     expected = ledoit_wolf_shrinkage(Z.numpy(), assume_centered=True)
-    assert regularization.ledoit_wolf(trace, norm2, fourth, *Z.shape) == pytest.approx(expected)
+    n, size = Z.new_tensor(Z.shape)
+    assert regularization.ledoit_wolf(trace, norm2, fourth, n, size) == pytest.approx(expected)
     expected = sklearn_oas(Z.numpy(), assume_centered=True)[1]
-    assert regularization.oas(trace, norm2, *Z.shape) == pytest.approx(expected)
+    assert regularization.oas(trace, norm2, n, size) == pytest.approx(expected)
 
 
 def test_split_gram_matrix_is_the_plain_product():
@@ -113,6 +113,25 @@ def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
     monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
     source = trials.as_trials(*make((5, 9)))
     thetas = [step / 20 for step in range(20)]
-    for group, blocks in fit_paths(source, thetas, Settings(4)):
-        alone = fit_blocks(source, Settings(4, theta=group[-1]))
+    paths = bttda([source], thetas, Settings(4))
+    assert sorted(theta for path in paths for theta in path.thetas) == thetas
+    for _, group, blocks in paths:
+        (alone,) = fit_blocks([source], Settings(4, theta=group[-1]))
         assert [block.nmse for block in blocks] == pytest.approx([block.nmse for block in alone])
+
+
+@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
+@pytest.mark.parametrize("shape", [(7,), (5, 9), (3, 4, 5)])
+@pytest.mark.parametrize("by_passes", [False, True])
+def test_each_problem_of_a_batch_ends_as_it_would_alone(monkeypatch, strategy, shape, by_passes):
+    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
+    monkeypatch.setattr(normal_equations, "MAX_MOMENTS", 0 if by_passes else 2**24)
+    X, y = make(shape)
+    edges = X.clone()
+    edges[..., 0] *= 30  # refutes Toeplitz
+    # Other sizes, units and ranks, and data of lower rank, so that all masks are at work.
+    parts = [(X, y), (1e-6 * X[:70], y[:70]), (X - X.mean(1, keepdim=True), y), (edges, y)]
+    sources, options = [trials.as_trials(*part) for part in parts], {"toeplitz": (-1,), "tol": 0.02}
+    for source, thetas, blocks in bttda(sources, [0, 0.6, 0.95, 1], Settings(3, **options)):
+        (alone,) = fit_blocks([sources[source]], Settings(3, thetas[0], **options))
+        torch.testing.assert_close(blocks, alone, atol=1e-6, rtol=1e-6)

@@ -75,8 +75,8 @@ def test_the_logarithms_gradient_is_right_when_eigenvalues_repeat(values):
 def test_unmixing_finds_sources_whose_power_varies_on_its_own():
     mixing = normal(4, 4) + 2 * torch.eye(4)
     powers = (0.5 * normal(300, 1, 4, seed=1)).exp()
-    filters, _ = covariances.unmix(mixing * powers @ mixing.T)
-    found = torch.nn.functional.normalize(filters.T @ mixing).abs()
+    filters, _ = covariances.unmix((mixing * powers @ mixing.T)[None])
+    found = torch.nn.functional.normalize(filters[0].T @ mixing).abs()
     assert found.amax(0).min() > 0.99
 
 
@@ -134,7 +134,7 @@ def test_each_trial_is_held_out_once_and_never_with_its_copy(streamed):
         return lambda new: torch.cat([new, torch.cdist(new, seen).amin(1, keepdim=True)], 1)
 
     trials = as_trials(loader) if streamed else as_trials(X, y)
-    scores, labels = folds.held_out_scores(trials, fit, lambda X: X)
+    scores, labels = folds.held_out_scores(trials, lambda parts: list(map(fit, parts)), lambda X: X)
     assert scores[:, 2].min() > 1e-3
     assert sorted(zip(scores[:, 0].tolist(), labels.tolist(), strict=True)) == sorted(
         zip(X[:, 0].tolist(), y.tolist(), strict=True)

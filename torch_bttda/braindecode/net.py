@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -18,16 +18,25 @@ from torch_bttda.models.calibration import Calibration
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.fusion import Fusion, NoisyScaling
 from torch_bttda.models.imagery import ImageryNet, n_power_steps
-from torch_bttda.nn.fit import fit_model, unfitted_copy
+from torch_bttda.nn.fit import unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
+from torch_bttda.nn.together import fit_together
 from torch_bttda.rules import is_count, is_share, plain, require
 
-# For each paradigm: its decoder, what the time courses are, their number, and their length.
-PARADIGMS: dict[str, tuple[Any, str, int, Callable[[int, float], int]]] = {
-    "erp": (ERPNet, "waveforms", 6, resampled_length),
-    "imagery": (ImageryNet, "power", 10, n_power_steps),
+
+class _Paradigm(NamedTuple):
+    decoder: Callable[[float], Any]
+    reads: str  # what its time courses are
+    n_rows: int
+    length: Callable[[int, float], int]
+    lda_weight: float
+
+
+PARADIGMS = {
+    "erp": _Paradigm(ERPNet, "waveforms", 5, resampled_length, 0.5),
+    "imagery": _Paradigm(ImageryNet, "power", 10, n_power_steps, 0.7),
 }
 LAYER_DEFAULTS = {"n_blocks": 3, "theta": None, "ranks": None, "shrinkage": "lw", "toeplitz": (-1,)}
 RANKS = (1, 2)
@@ -63,8 +72,9 @@ class BTTDANet(BackboneHost):
     backbone_input : "sources", "trials" or "reconstruction", optional
         The time courses that BTTDA has found, the default with a paradigm; the z-scored trials,
         the default without; or, without a paradigm only, the layer's reconstruction.
-    lda_weight : float in [0, 1]
-        The decoder's share in the decision; 0 leaves it to the backbone.
+    lda_weight : float in [0, 1], optional
+        The decoder's share in the decision: by default 0.5 for "erp", and otherwise 0.7. With 0
+        the backbone decides alone.
     n_blocks, theta, ranks, shrinkage, toeplitz
         Without a paradigm, as for `BTTDALayer`. By default the ranks are (1, 2).
     trainable : bool
@@ -102,7 +112,7 @@ class BTTDANet(BackboneHost):
         backbone: str | type[nn.Module] | nn.Module = "EEGNet",
         backbone_kwargs: Mapping[str, Any] | None = None,
         backbone_input: str | None = None,
-        lda_weight: float = 0.7,
+        lda_weight: float | None = None,
         n_blocks: int = 3,
         theta: float | None = None,
         ranks: Ranks | None = None,
@@ -115,6 +125,8 @@ class BTTDANet(BackboneHost):
         inputs = ("sources", "trials") if paradigm else ("trials", "reconstruction", "sources")
         backbone_input = inputs[0] if backbone_input is None else backbone_input
         require(backbone_input in inputs, "backbone_input", f"one of {inputs}", backbone_input)
+        if lda_weight is None:
+            lda_weight = PARADIGMS[paradigm].lda_weight if paradigm else 0.7
         require(is_share(lda_weight), "lda_weight", "in [0, 1]", lda_weight)
         self.paradigm, self.backbone_input = paradigm, backbone_input
         self.lda_weight = float(lda_weight)
@@ -209,7 +221,7 @@ class BTTDANet(BackboneHost):
             rate = self.sfreq
         except ValueError:
             raise ValueError(f"paradigm={paradigm!r} needs sfreq, the rate in Hz.") from None
-        kind, self._reads, n_rows, length = PARADIGMS[paradigm]
+        kind, self._reads, n_rows, length, _ = PARADIGMS[paradigm]
         self.decoder = kind(rate).unfreeze() if trainable else kind(rate)
         self.fusion, self.reference = Fusion(), LDAHead(whiten=False)
         if self.backbone_input == "trials":
@@ -297,7 +309,7 @@ def _scores(head: LDAHead, features: Tensor) -> Tensor:
     return logits - head.bias.to(logits.dtype)
 
 
-def _fit_scores(options: dict[str, Any], trials: Trials) -> Step:
-    layer, head = BTTDALayer(**options), LDAHead()
-    fit_model(nn.Sequential(layer, head), trials)
-    return lambda X: _scores(head, layer(X))
+def _fit_scores(options: dict[str, Any], folds: Sequence[Trials]) -> list[Step]:
+    models: list[Any] = [nn.Sequential(BTTDALayer(**options), LDAHead()) for _ in folds]
+    fit_together(models, folds)
+    return [lambda X, model=model: _scores(model[1], model[0](X)) for model in models]  # type: ignore[misc]

@@ -1,12 +1,14 @@
 """Feature vectors grouped by class, as the head's sums need them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import widen
+from torch_bttda.inputs.devices import solver_device, widen
 from torch_bttda.inputs.trials import Trials
 
 # Takes a class's noise, (features, trials), and the number of that class.
@@ -15,17 +17,21 @@ Statistic = Callable[[Tensor, int], Tensor]
 
 @dataclass(frozen=True)
 class HeldFeatures:
-    """Features in float64 on the host.
+    """Features in float64, all on one device.
 
     Attributes
     ----------
+    sizes : list of int
+        Trials per class.
     counts : Tensor, shape (classes,)
+        The same, on the device.
     means : Tensor, shape (features, classes)
         Class means less the mean of all trials.
     noise : Tensor, shape (features, trials)
         Trials less their class means, sorted by class.
     """
 
+    sizes: list[int]
     counts: Tensor
     means: Tensor
     noise: Tensor
@@ -33,27 +39,33 @@ class HeldFeatures:
     @classmethod
     def of(cls, X: Tensor, counts: Tensor) -> "HeldFeatures":
         """Split (features, trials), sorted by class, into means and noise."""
-        groups = X.split(counts.long().tolist(), 1)
-        means = torch.stack([group.mean(1) for group in groups], 1)
-        noise = torch.cat([group - means[:, c, None] for c, group in enumerate(groups)], 1)
-        return cls(counts, means - X.mean(1, keepdim=True), noise)
+        groups = _by_class(X, sizes := counts.long().tolist())
+        means = [group.mean(1, keepdim=True) for group in groups]
+        noise = torch.cat([group - mean for group, mean in zip(groups, means, strict=True)], 1)
+        return cls(sizes, counts.to(X.device), torch.cat(means, 1) - X.mean(1, keepdim=True), noise)
 
     def sum(self, statistic: Statistic) -> list[Tensor]:
         """Return a statistic of each class's noise."""
-        groups = self.noise.split(self.counts.long().tolist(), 1)
-        return [statistic(group, c) for c, group in enumerate(groups)]
+        return [statistic(group, c) for c, group in enumerate(_by_class(self.noise, self.sizes))]
 
     def project(self, axes: Tensor) -> "HeldFeatures":
         """Return the features along (features, components) axes."""
-        return HeldFeatures(self.counts, axes.T @ self.means, axes.T @ self.noise)
+        return replace(self, means=axes.T.mm(self.means), noise=axes.T.mm(self.noise))
 
     def leading(self, n_features: int) -> "HeldFeatures":
         """Return the first so many features."""
-        return HeldFeatures(self.counts, self.means[:n_features], self.noise[:n_features])
+        return replace(self, means=self.means[:n_features], noise=self.noise[:n_features])
+
+    def for_solver(self) -> "HeldFeatures":
+        """Return the features where a head on them is best fitted."""
+        device = solver_device(self.noise.device, min(self.noise.shape))
+        return HeldFeatures(
+            self.sizes, *(T.to(device) for T in (self.counts, self.means, self.noise))
+        )
 
     def centred(self) -> Tensor:
         """Return the trials less their overall mean, (features, trials)."""
-        return self.noise + self.means.repeat_interleave(self.counts.long(), 1)
+        return torch.cat(self.sum(lambda Z, c: Z + self.means[:, c : c + 1]), 1)
 
 
 @dataclass(frozen=True)
@@ -65,14 +77,20 @@ class StreamedFeatures:
     axes: Tensor | None = None
 
     @property
-    def counts(self) -> Tensor:
+    def sizes(self) -> list[int]:
         """Trials per class."""
-        return self.trials.counts
+        return self.trials.counts.long().tolist()
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """The same, on the device where the head is fitted."""
+        return self.trials.counts.to(solver_device(self.trials.example.device, len(self.scale)))
 
     @property
     def means(self) -> Tensor:
         """Class means less the mean of all trials, (features, classes)."""
-        return self._along_axes((self.trials.summary.means - self.trials.mean).flatten(1))
+        means = (self.trials.summary.means - self.trials.mean).flatten(1)
+        return self._along_axes(means.to(self.counts.device))
 
     def sum(self, statistic: Statistic) -> list[Tensor]:
         """Return a statistic of each class's noise."""
@@ -85,7 +103,8 @@ class StreamedFeatures:
             # Masking keeps the shapes fixed, so a device need not be waited for.
             return [statistic(noise * (index == c), c) for c in range(len(means))]
 
-        return self.trials.sum(by_class)
+        totals = self.trials.total(by_class(*chunk) for chunk in self.trials.read())
+        return [total.to(self.counts.device) for total in totals]
 
     def project(self, axes: Tensor) -> "StreamedFeatures":
         """Return the features along (features, components) axes."""
@@ -97,3 +116,7 @@ class StreamedFeatures:
 
 
 Features = HeldFeatures | StreamedFeatures
+
+
+def _by_class(X: Tensor, sizes: list[int]) -> list[Tensor]:
+    return [X[:, start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]

@@ -34,18 +34,19 @@ def fit_head(trials: Trials, *, whiten: bool) -> Discriminant:
     scale = peak.max().expand(n_features) if whiten else peak
     scale = torch.where(scale > 0, scale, 1.0)
     features: Features = StreamedFeatures(trials, scale)
-    if n_features >= n_trials or (trials.resident and trials.example.is_cpu):
-        X, index = trials.gather()
-        features = HeldFeatures.of((X.flatten(1)[index.argsort()] / scale).T, trials.counts)
+    if n_features >= n_trials or trials.resident:
+        X, index = trials.gather_wide()
+        X = X.flatten(1).index_select(0, index.argsort()) / scale.to(X.device)
+        features = HeldFeatures.of(X.T, trials.counts).for_solver()
 
     if not whiten:
         weight, bias = shrinkage_lda(features)
     elif isinstance(features, HeldFeatures) and n_features >= n_trials:
-        loadings = features.centred()
-        weight, bias = fit_on_gram(trial_basis(trials.counts), loadings, gram(loadings.T))
+        loadings, basis = features.centred(), trial_basis(trials.counts, features.noise.device)
+        weight, bias = fit_on_gram(basis, loadings, gram(loadings.T))
     else:
         weight, bias = fit_on_scatter(features, total_scatter(features))
-    return Discriminant(weight / scale[:, None], bias)
+    return Discriminant(weight / scale.to(weight.device)[:, None], bias)
 
 
 def total_scatter(features: Features) -> Tensor:
@@ -54,15 +55,15 @@ def total_scatter(features: Features) -> Tensor:
     return sum(features.sum(lambda Z, _: gram(Z)), (means * features.counts) @ means.T)
 
 
-def trial_basis(counts: Tensor) -> HeldFeatures:
+def trial_basis(counts: Tensor, device: torch.device) -> HeldFeatures:
     """Return one coordinate per trial: the basis in which loadings are the trials themselves."""
-    return HeldFeatures.of(torch.eye(int(counts.sum()), dtype=counts.dtype, device="cpu"), counts)
+    return HeldFeatures.of(torch.eye(int(counts.sum()), dtype=counts.dtype, device=device), counts)
 
 
 def fit_on_scatter(features: Features, scatter: Tensor) -> Discriminant:
     """Fit the whitening head, given the features' centred scatter."""
     axes = PrincipalAxes.of(scatter).whitening()
-    axes = axes[:, _select(features, axes)]
+    axes = axes.index_select(1, _select(features, axes))
     weight, bias = shrinkage_lda(features.project(axes))
     return Discriminant(axes @ weight, bias)
 
@@ -75,7 +76,7 @@ def fit_on_gram(basis: HeldFeatures, loadings: Tensor, products: Tensor) -> Disc
     """
     values, axes = PrincipalAxes.of(products)
     kept = _select(basis, axes)
-    values, axes = values[kept], axes[:, kept]
+    values, axes = values.index_select(0, kept), axes.index_select(1, kept)
     weight, bias = shrinkage_lda(basis.project(axes))
     return Discriminant(loadings @ (axes @ (weight / values[:, None])), bias)
 
@@ -83,7 +84,8 @@ def fit_on_gram(basis: HeldFeatures, loadings: Tensor, products: Tensor) -> Disc
 def shrinkage_lda(features: Features) -> Discriminant:
     """Fit LDA as scikit-learn does: each class's correlations get their own Ledoit-Wolf weight."""
     counts, means = features.counts, features.means
-    priors, n_trials = counts / counts.sum(), int(counts.sum())
+    n_trials = sum(features.sizes)
+    priors = counts / n_trials
     if len(means) == 0:
         return Discriminant(means, priors.log())
     powers = torch.stack(features.sum(lambda Z, _: torch.linalg.vecdot(Z, Z)))
@@ -99,10 +101,12 @@ def shrinkage_lda(features: Features) -> Discriminant:
         scatters = features.sum(lambda Z, _: gram(Z))
         norms = [g @ S.square() @ g for g, S in zip(gains, scatters, strict=True)]
     # With unit variances, the trace is the number of features that vary.
-    sums = zip(varies.sum(1).tolist(), norms, fourths, counts.tolist(), strict=True)
-    shares = [ledoit_wolf(p, float(norm), float(m), n, max(p, 1)) for p, norm, m, n in sums]
+    trace = varies.sum(1, dtype=counts.dtype)
+    shares = ledoit_wolf(
+        trace, torch.stack(norms), torch.stack(fourths), counts, trace.clamp(min=1)
+    )
     # The ridge keeps the system solvable where a feature separates the classes without noise.
-    target = counts.new_tensor(shares) @ powers + NULL * total
+    target = shares @ powers + NULL * total
     target = torch.where(total > 1e-24 * total.max(), target, 1.0)
 
     if held:
@@ -110,9 +114,9 @@ def shrinkage_lda(features: Features) -> Discriminant:
         weight = _solve_low_rank(target, Z, means)
     else:
         pooled = target.diag()
-        for share, S in zip(shares, scatters, strict=True):
-            pooled.add_(S, alpha=1 - share)
-        weight = torch.linalg.solve(pooled, means)
+        for c, S in enumerate(scatters):
+            pooled = pooled.addcmul(S, 1 - shares[c])
+        weight = torch.linalg.solve_ex(pooled, means)[0]
     weight = weight * n_trials
     return Discriminant(weight, priors.log() - (means * weight).sum(0) / 2)
 
@@ -121,7 +125,7 @@ def _select(features: Features, axes: Tensor) -> Tensor:
     """Number the components with F > 1, or else the best. Each has a total scatter of 1."""
     counts = features.counts
     between = (axes.T @ features.means).square() @ counts
-    kept = (between > (len(counts) - 1) / (float(counts.sum()) - 1)).nonzero()[:, 0]
+    kept = (between > (len(counts) - 1) / (sum(features.sizes) - 1)).nonzero()[:, 0]
     return kept if len(kept) or not len(between) else between.argmax()[None]
 
 

@@ -63,14 +63,32 @@ def full_precision() -> Iterator[None]:
                 stack.enter_context(torch.autocast(device, enabled=False))
         if torch.get_default_device().type != "cpu":
             stack.enter_context(torch.device("cpu"))
-        backends: Any = torch.backends
-        for kernels in (
-            backends.cuda.matmul,
-            backends.mkldnn.matmul,
-            backends.cudnn.conv,
-            backends.cudnn.rnn,
-        ):
-            if kernels.fp32_precision not in ("none", "ieee"):
-                stack.callback(setattr, kernels, "fp32_precision", kernels.fp32_precision)
-                kernels.fp32_precision = "ieee"
+        stack.enter_context(_exact_products())
         yield
+
+
+@contextmanager
+def _exact_products() -> Iterator[None]:
+    """Switch off TF32 in matrix products if it is on, through torch's older and newer settings.
+
+    cuDNN is left alone: a fit has no convolution of its own, and a user's runs as in training.
+    """
+    backends: Any = torch.backends
+    kernels: Any = (backends.cuda.matmul, getattr(backends.mkldnn, "matmul", None))
+    newer = {k: k.fp32_precision for k in kernels if hasattr(k, "fp32_precision")}
+    try:
+        older = torch.get_float32_matmul_precision()
+    except RuntimeError:  # it refuses once the newer settings have been used
+        older = "highest"
+    if older == "highest" and set(newer.values()) <= {"none", "ieee"}:
+        yield
+        return
+    try:
+        torch.set_float32_matmul_precision("highest")  # this one sets both kinds alike
+        yield
+    finally:
+        torch.set_float32_matmul_precision(older)
+        for kernel, precision in newer.items():
+            kernel.fp32_precision = "none"  # a value that was inherited stays inherited
+            if kernel.fp32_precision != precision:
+                kernel.fp32_precision = precision

@@ -1,92 +1,112 @@
 """Regularisation of scatter matrices: shrinkage weights and Toeplitz structure."""
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache
 
 import torch
 from torch import Tensor
 
-from torch_bttda.core.precision import null_level
-from torch_bttda.core.residual import Residual
-from torch_bttda.core.scatter import Subspaces
+from torch_bttda.core.batch import BatchRanks, column, inner
+from torch_bttda.core.residual import Residuals
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.shortcuts.kurtosis import Kurtosis
 from torch_bttda.core.shortcuts.stationarity import refutes_toeplitz
+from torch_bttda.core.subspaces import Subspaces
 
 
 class Regularizer:
-    """Turns one mode's within-class scatter `S` into `(1 - alpha) S + alpha mu I`.
+    """Turns one mode's within-class scatters `S` into `(1 - alpha) S + alpha mu I`.
 
     `alpha` is the paper's shrinkage factor and `mu` the mean eigenvalue. In a stationary mode,
     the Toeplitz form of `S` takes its place.
     """
 
     def __init__(
-        self, X: Residual, k: int, R: Sequence[int], settings: Settings, kurtosis: Kurtosis
+        self, X: Residuals, k: int, R: BatchRanks, settings: Settings, kurtosis: Kurtosis
     ) -> None:
-        self._k, self._size, self._floor = k, X.spectra[k].n_varying, X.floors[k]
-        self._shrinkage, self._kurtosis = settings.shrinkage, kurtosis
-        self._is_stationary, self._n_calls = k in settings.toeplitz_modes(len(R)), 0
-        others = (min(R_j, X.spectra[j].n_varying) for j, R_j in enumerate(R) if j != k)
-        self._n_fibres = X.noise.trials.n_trials * math.prod(others)
+        total = X.totals[k]
+        self._k, self._shrinkage, self._kurtosis = k, settings.shrinkage, kurtosis
+        self._size = column([E.spectra[k].n_varying for E in X.items], total)
+        ranks = [
+            [min(R_j, E.spectra[j].n_varying) for j, R_j in enumerate(own) if j != k]
+            for E, own in zip(X.items, R, strict=True)
+        ]
+        counts = [
+            E.noise.trials.n_trials * math.prod(r) for E, r in zip(X.items, ranks, strict=True)
+        ]
+        self._n_fibres = column(counts, total)
+        self._identity = torch.eye(X.shape[k], dtype=total.dtype, device=total.device)
+        # Classes without noise get the identity: this much of it is lost in any other scatter.
+        self._least = 1e-6 * X.floors[k] / self._size
         # A ridge just above rounding, least where the total scatter is most. Between directions
         # that the criterion cannot tell apart, total scatter then decides, and not rounding.
-        total = X.totals[k]
-        self._identity = torch.eye(len(total), dtype=total.dtype, device=total.device)
-        level = 100 * null_level(X.noise.trials.example.dtype)
-        self._ridge = self._identity.sub(total, alpha=1 / float(total.trace())).mul_(level)
+        self._ridge = (self._identity - total / inner(total, self._identity)) * (100 * X.rounding)
+        is_stationary = k in settings.toeplitz_modes(len(X.shape))
+        self._toeplitz = Toeplitz(total) if is_stationary else None
+        self._is_refuted, self._n_calls = torch.zeros_like(self._size, dtype=torch.bool), 0
 
     def __call__(self, S: Tensor, U: Subspaces) -> Tensor:
-        trace = S.trace().item()
-        if trace <= 1e-6 * self._floor:  # classes without noise
-            return self._identity + self._ridge
-        alpha, mu = self._alpha(S, trace, U), trace / self._size
-        target = self._ridge.add(self._identity, alpha=alpha).mul_(mu)
-        if self._is_stationary:
-            shrunk = target.add(toeplitz(S), alpha=1 - alpha)
-            if self._n_calls % 4 == 0:  # the subspaces move slowly
-                self._is_stationary = not refutes_toeplitz(S, shrunk, self._size, self._n_fibres)
-            self._n_calls += 1
-        return shrunk if self._is_stationary else target.add_(S, alpha=1 - alpha)
+        rows = U.rows[self._k]
+        size, n, least = rows.take(self._size), rows.take(self._n_fibres), rows.take(self._least)
+        trace = inner(S, self._identity)
+        mu = trace / size
+        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu <= least, 1.0)
+        mu = mu.maximum(least)
+        target, ridge = mu * self._identity, mu * rows.take(self._ridge)
+        shrunk = S.lerp(target, alpha).add_(ridge)
+        if self._toeplitz is None:
+            return shrunk
+        stationary = self._toeplitz(S).lerp_(target, alpha).add_(ridge)
+        is_refuted = rows.take(self._is_refuted)
+        if self._n_calls % 4 == 0:  # the subspaces move slowly
+            is_refuted = is_refuted | refutes_toeplitz(S, stationary, size, n)
+            self._is_refuted = rows.put(self._is_refuted, is_refuted)
+        self._n_calls += 1
+        return torch.where(is_refuted, shrunk, stationary)
 
-    def _alpha(self, S: Tensor, trace: float, U: Subspaces) -> float:
+    def _alpha(self, S: Tensor, trace: Tensor, n: Tensor, size: Tensor, U: Subspaces) -> Tensor:
         if not isinstance(self._shrinkage, str):
-            return float(self._shrinkage)
-        norm2, n = torch.linalg.vector_norm(S).item() ** 2, self._n_fibres
+            return torch.full_like(trace, self._shrinkage)
+        norm2 = inner(S, S)
         if self._shrinkage == "oas":
-            return oas(trace, norm2, n, self._size)
-        fourth = self._kurtosis.fourth_moment(self._k, U, gaussian=(trace**2 + 2 * norm2) / n)
-        return ledoit_wolf(trace, norm2, fourth, n, self._size)
+            return oas(trace, norm2, n, size)
+        gaussian = norm2.addcmul(trace, trace).add_(norm2).div_(n)
+        return ledoit_wolf(
+            trace, norm2, self._kurtosis.fourth_moment(self._k, U, gaussian), n, size
+        )
 
 
-def ledoit_wolf(trace: float, norm2: float, fourth: float, n_samples: int, size: int) -> float:
-    """Return the Ledoit-Wolf weight of the identity.
+def ledoit_wolf(trace: Tensor, norm2: Tensor, fourth: Tensor, n: Tensor, size: Tensor) -> Tensor:
+    """Return the Ledoit-Wolf weight of the identity, for `n` samples of some size.
 
     `trace` and `norm2` are the trace and the squared norm of the samples' scatter, and `fourth`
     is the sum of the fourth powers of their norms.
     """
-    return _weight(fourth - norm2 / n_samples, norm2 - trace**2 / size)
+    return _weight(fourth.addcdiv(norm2, n, value=-1), trace, norm2, size)
 
 
-def oas(trace: float, norm2: float, n_samples: int, size: int) -> float:
+def oas(trace: Tensor, norm2: Tensor, n: Tensor, size: Tensor) -> Tensor:
     """Return the weight of the oracle approximating shrinkage, as scikit-learn defines it."""
-    return _weight((norm2 + trace**2) / (n_samples + 1), norm2 - trace**2 / size)
+    return _weight(norm2.addcmul(trace, trace) / (n + 1), trace, norm2, size)
 
 
-def toeplitz(S: Tensor) -> Tensor:
-    """Replace each diagonal of a symmetric matrix by its mean."""
-    lags, counts = _lags(S.shape[0])
-    return lags.bincount(S.view(-1)).div_(counts).index_select(0, lags).view_as(S)
+class Toeplitz:
+    """Replaces each diagonal of a batch of symmetric matrices by its mean."""
+
+    def __init__(self, like: Tensor) -> None:
+        size = like.shape[-1]
+        steps = torch.arange(size, device=like.device)
+        self._lags = (steps[:, None] - steps).abs_().view(-1)
+        self._counts = (size - steps).to(like.dtype)
+
+    def __call__(self, S: Tensor) -> Tensor:
+        # In the upper triangle, rows that are cut one entry longer have each lag in one column.
+        # Unlike adding by index, a plain sum gives the same bits on every run of a GPU.
+        size = S.shape[-1]
+        skewed = torch.constant_pad_nd(S.triu().flatten(1), (0, size)).view(-1, size, size + 1)
+        return (skewed.sum(1)[:, :size] / self._counts).index_select(1, self._lags).view_as(S)
 
 
-def _weight(error: float, distance: float) -> float:
+def _weight(error: Tensor, trace: Tensor, norm2: Tensor, size: Tensor) -> Tensor:
     """Return the estimate's error over its distance from the target, within [0, 1]."""
-    return 1.0 if error >= distance else max(error, 0.0) / max(distance, 1e-300)
-
-
-@lru_cache(maxsize=4)
-def _lags(size: int) -> tuple[Tensor, Tensor]:
-    steps = torch.arange(size, device="cpu")
-    lags = (steps[:, None] - steps).abs().view(-1)
-    return lags, lags.bincount().double()
+    distance = norm2.addcdiv(trace * trace, size, value=-1)
+    return (error / distance).clamp_(min=0).masked_fill_(error >= distance, 1.0)

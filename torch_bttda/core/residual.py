@@ -1,32 +1,38 @@
 """What the blocks so far have left of the data, known through its sums."""
 
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_bttda.core.batch import BatchRanks, column, contract, own_factors, stack
 from torch_bttda.core.precision import null_level
-from torch_bttda.core.scatter import Noise, Subspaces
+from torch_bttda.core.scatter import Noise
 from torch_bttda.core.shortcuts.moments import choose_noise
-from torch_bttda.core.shortcuts.spectrum import Spectrum, principal_basis
-from torch_bttda.core.tensor import (
-    Factors,
-    expand,
-    gram,
-    mode_product,
-    multiply,
-    scatter,
-    trials_last,
-)
+from torch_bttda.core.shortcuts.spectrum import Spectrum, spectra
+from torch_bttda.core.subspaces import Subspaces
+from torch_bttda.core.tensor import Factors, scatter, trials_last
 from torch_bttda.inputs.arrays import check_modes
+from torch_bttda.inputs.devices import solver_device
 from torch_bttda.inputs.trials import Trials
+
+
+class BlockFit(NamedTuple):
+    """One fitted block, in float64."""
+
+    weights: Factors
+    patterns: Factors
+    n_sweeps: int
+    converged: bool
+    nmse: float
 
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """The paper's `E`, as noise and class means. All is in float64 on the host.
+    """The paper's `E` for one problem, as noise and class means in float64.
 
     Attributes
     ----------
@@ -41,8 +47,10 @@ class Residual:
         The energy of the data before any block.
     kurtosis : dict
         For each mode, its fibres' fourth moment over a Gaussian's, as last measured.
-    n_blocks : int
-        How many blocks have been taken away.
+    blocks : list of BlockFit
+        Those that have been taken away.
+    spectra : list of Spectrum
+        Each mode's, once `with_spectra` has been called.
     """
 
     noise: Noise
@@ -50,8 +58,9 @@ class Residual:
     totals: list[Tensor]
     floors: list[float]
     energy: float
-    kurtosis: dict[int, float]
-    n_blocks: int = 0
+    kurtosis: dict[int, float] = field(default_factory=dict)
+    blocks: list[BlockFit] = field(default_factory=list)
+    spectra: list[Spectrum] = field(default_factory=list)
 
     @classmethod
     def of(cls, trials: Trials, n_blocks: int) -> "Residual":
@@ -62,37 +71,14 @@ class Residual:
         scale = math.ldexp(0.5, math.frexp(peak)[1])
         noise = choose_noise(trials, scale, n_blocks)
         means = trials_last(trials.summary.means) / scale
-        weighted = means * trials.counts.sqrt()
-        totals = [S + scatter(weighted, mode) for mode, S in enumerate(noise.mode_scatters())]
-        residual = cls(noise, means, totals, [], float(totals[0].trace()), {})
-        level = null_level(trials.example.dtype)
+        weighted, grand = means * trials.counts.sqrt(), means @ trials.counts
+        totals = [S.cpu() + scatter(weighted, k) for k, S in enumerate(noise.mode_scatters())]
+        level, energy = null_level(trials.example.dtype), float(totals[0].trace())
         # Rounding grows with the largest eigenvalue, which the norm bounds, and with the energy
         # that centring takes away.
-        floors = [
-            max(level * float(residual._variation(mode).norm()), 1e-13 * residual.energy)
-            for mode in range(len(totals))
-        ]
-        residual = replace(residual, floors=floors)
-        if residual.is_spent:
-            raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
-        return residual
-
-    @property
-    def counts(self) -> Tensor:
-        """Trials per class."""
-        return self.noise.trials.counts
-
-    @property
-    def nmse(self) -> float:
-        """The residual's energy over the data's."""
-        return max(0.0, float(self.totals[0].trace()) / self.energy)
-
-    @cached_property
-    def spectra(self) -> list[Spectrum]:
-        """Each mode's spectrum."""
-        return [
-            Spectrum.of(S, self._variation(k), self.floors[k]) for k, S in enumerate(self.totals)
-        ]
+        norms = [(S - scatter(grand, k) / trials.n_trials).norm() for k, S in enumerate(totals)]
+        floors = [max(level * float(norm), 1e-13 * energy) for norm in norms]
+        return cls(noise, means, totals, floors, energy)
 
     @property
     def is_spent(self) -> bool:
@@ -108,38 +94,91 @@ class Residual:
             for spectrum in self.spectra
         )
 
+
+class Residuals:
+    """A batch of residuals of one shape, stacked where their eigenproblems are best solved."""
+
+    def __init__(self, items: Sequence[Residual]) -> None:
+        trials = items[0].noise.trials
+        self.items, self.shape = items, trials.shape
+        self.device = solver_device(trials.example.device, max(self.shape), len(items))
+        self.rounding = null_level(trials.example.dtype)
+        self.means = stack([E.means for E in items], self.device)
+        self.totals = [stack([E.totals[k] for E in items], self.device) for k in self.modes]
+        self.floors = [column([E.floors[k] for E in items], self.means) for k in self.modes]
+        counts = stack([E.noise.trials.counts for E in items], self.device)
+        self.counts = counts.view(len(items), *[1] * len(self.shape), -1)
+        self._contrasts: dict[int, Tensor] = {}
+
+    @property
+    def modes(self) -> range:
+        """The numbers of the modes."""
+        return range(len(self.shape))
+
+    def with_spectra(self) -> list[Residual]:
+        """Return the residuals with their spectra. Refuses data in which nothing varies."""
+        grand = (self.means * self.counts).sum(-1) / self.counts.sum(-1).sqrt()
+        by_mode = []
+        for k, total in enumerate(self.totals):
+            fibres = grand.movedim(k + 1, 1).reshape(len(total), self.shape[k], -1)
+            by_mode.append(
+                spectra(total, total.baddbmm(fibres, fibres.mT, alpha=-1), self.floors[k])
+            )
+        items = [replace(E, spectra=own) for E, *own in zip(self.items, *by_mode, strict=True)]
+        if same := [E.noise.trials.n_trials for E in items if E.is_spent and not E.blocks]:
+            raise ValueError(f"X must vary between trials, but all {same[0]} are the same.")
+        return items
+
     def within_scatter(self, k: int, U: Subspaces) -> Tensor:
         """Return the paper's `S_{-k,w}`: mode `k`'s, after projection on the other modes."""
-        return self.noise.scatter(k, U)
+        scatters = [self.items[b].noise.scatter(k, U.of_problem(b)) for b in U.rows[k].numbers]
+        return stack(scatters, self.device)
 
     def between_scatter(self, k: int, U: Subspaces) -> Tensor:
         """Return the paper's `S_{-k,b}`: that of the class means about their plain mean."""
-        B = self._contrasts[k]
-        others = U.bases[:k] + U.bases[k + 1 :]
-        for axis, U_j in enumerate(others[:-1], 2):
-            B = mode_product(B, U_j, axis)
-        if others:
-            B = B.view(-1, B.shape[-1]).mm(others[-1])
-        return gram(B.view(self.means.shape[k], -1))
+        if k not in self._contrasts:
+            contrasts = (self.means - self.means.mean(-1, keepdim=True)) * self.counts.sqrt()
+            self._contrasts[k] = contrasts.movedim(k + 1, -2).contiguous()
+        take = U.rows[k].take
+        B = contract(take(self._contrasts[k]), [take(U.bases[j]) for j in self.modes if j != k])
+        B = B.reshape(B.shape[0], self.shape[k], -1)
+        return B.bmm(B.mT)
 
-    def principal_bases(self, U: Subspaces) -> list[Tensor]:
-        """Return the bases of some subspaces whose vectors have falling total scatter."""
-        return [principal_basis(*pair) for pair in zip(U.bases, self.totals, strict=True)]
+    def deflated(self, R: BatchRanks, backward: "Backward", forward: "Forward") -> list[Residual]:
+        """Return what each problem's new block leaves."""
+        U, A, shape = backward.U, forward.A, self.means.shape
+        cores = contract(self.means, U).reshape(shape[0], shape[-1], -1).mT
+        rebuilt = contract(cores, [A_k.mT for A_k in A]).reshape(shape[0], shape[-1], -1).mT
+        means = self.means - rebuilt.reshape(shape)
+        energies = forward.totals[0].diagonal(dim1=1, dim2=2).sum(1).tolist()
+        rest = []
+        for b, E in enumerate(self.items):
+            factors = own_factors(U, b, R[b]), own_factors(A, b, R[b])
+            converged, nmse = backward.converged[b] and forward.converged[b], energies[b] / E.energy
+            falling = ([factor.flip(1) for factor in part] for part in factors)
+            block = BlockFit(
+                next(falling), next(falling), backward.n_sweeps[b], converged, max(0.0, nmse)
+            )
+            totals = [total[b] for total in forward.totals]
+            noise, blocks = E.noise.deflated(*factors), [*E.blocks, block]
+            rest.append(
+                Residual(noise, means[b], totals, E.floors, E.energy, backward.kurtosis[b], blocks)
+            )
+        return rest
 
-    def deflated(
-        self, U: Factors, A: Factors, totals: list[Tensor], kurtosis: dict[int, float]
-    ) -> "Residual":
-        """Return what a block leaves, given the total scatters and kurtosis that its fit found."""
-        means, noise = self.means - expand(multiply(self.means, U), A), self.noise.deflated(U, A)
-        return Residual(noise, means, totals, self.floors, self.energy, kurtosis, self.n_blocks + 1)
 
-    @cached_property
-    def _contrasts(self) -> list[Tensor]:
-        """For each mode, `sqrt(N_c) (mean_c - mean)` with axes (that mode, classes, others)."""
-        contrasts = (self.means - self.means.mean(-1, keepdim=True)) * self.counts.sqrt()
-        return [contrasts.movedim((k, -1), (0, 1)).contiguous() for k in range(len(self.totals))]
+class Backward(NamedTuple):
+    """A batch's (batch, D_k, R_k) weights, and for each problem how their fit went."""
 
-    def _variation(self, mode: int) -> Tensor:
-        """Return the centred total scatter."""
-        grand_sum = self.means @ self.counts
-        return self.totals[mode] - scatter(grand_sum, mode) / self.noise.trials.n_trials
+    U: Factors
+    n_sweeps: list[int]
+    converged: list[bool]
+    kurtosis: list[dict[int, float]]
+
+
+class Forward(NamedTuple):
+    """A batch's patterns, the total scatters of their error, and which problems converged."""
+
+    A: Factors
+    totals: list[Tensor]
+    converged: list[bool]

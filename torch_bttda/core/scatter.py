@@ -5,7 +5,7 @@ The solvers see trials only through `Noise`, which gets each sum by a pass over 
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, Self
 
 import torch
@@ -19,40 +19,36 @@ from torch_bttda.core.tensor import (
     pair_modes,
     scatter,
 )
+from torch_bttda.inputs.devices import free_bytes, to_device
 from torch_bttda.inputs.trials import Trials
 
+# Bytes that a batch of problems may read in each update on a CPU, and may hold.
+HOST_CACHE, HOST_MEMORY, DEVICE_MEMORY = 2**24, 2**28, 2**32
 
-class Subspaces(NamedTuple):
-    """Each mode's orthonormal (D, R) basis, and its projector, flattened."""
 
-    bases: list[Tensor]
-    projectors: list[Tensor]
+class Projection(NamedTuple):
+    """One problem's subspaces among a batch's (batch, D, R) bases and (batch, D, D) projectors."""
 
-    @classmethod
-    def of(cls, bases: Factors) -> "Subspaces":
-        """Return the spans of some bases."""
-        return cls(list(bases), [U.mm(U.T).view(-1) for U in bases])
+    bases: Factors
+    projectors: Factors
+    number: int
+    ranks: Sequence[int]
 
-    def trace(self, k: int, S: Tensor) -> float:
-        """Return `tr(U_k' S U_k)`."""
-        return self.projectors[k].dot(S.view(-1)).item()
-
-    def move(self, k: int, V: Tensor) -> float:
-        """Replace a basis. Returns the root mean square sine of the angles between the spans."""
-        before, self.bases[k], self.projectors[k] = self.projectors[k], V, V.mm(V.T).view(-1)
-        return before.dist(self.projectors[k]).item() / math.sqrt(2 * V.shape[1])
+    def basis(self, mode: int) -> Tensor:
+        """Return a mode's (D, R) basis."""
+        return self.bases[mode][self.number, :, -self.ranks[mode] :]
 
 
 class _Partial(NamedTuple):
     """The chunks, projected on one mode's weights."""
 
     mode: int
-    weights: Tensor
+    bases: Tensor
     chunks: list[Tensor]
 
 
 class Noise:
-    """Sums by passes over the trials. They come back in float64, on the host.
+    """Sums by passes over the trials. They come back in float64, on the trials' device.
 
     Resident trials are copied once and then deflated chunk by chunk. Others are read and deflated
     anew in each pass, so that memory does not grow with their number.
@@ -61,7 +57,7 @@ class Noise:
     def __init__(self, trials: Trials, scale: float) -> None:
         self.trials = trials
         self._scale = scale
-        self._means = trials.summary.means.flatten(1).T.to(trials.example)
+        (self._means,) = self.on_device([trials.summary.means.flatten(1).T])
         self._kept: list[Tensor] | None = None
         self._is_shared = False
         self._partial: _Partial | None = None
@@ -72,27 +68,44 @@ class Noise:
         """Whether a sweep is too little work to share between threads."""
         return self.trials.n_trials * math.prod(self.trials.shape) < 2**19
 
+    @property
+    def batch_capacity(self) -> int:
+        """How many such problems a batch may hold: within the CPU's cache, or a device's memory."""
+        example = self.trials.example
+        held = self.trials.n_trials * example.nbytes
+        if self.trials.distributed:  # the ranks must agree, whatever memory each has free
+            return 1
+        if example.is_cpu:
+            return max(1, min(HOST_CACHE // self.bytes_per_update, HOST_MEMORY // held))
+        room = min(free_bytes(example.device) / 4, DEVICE_MEMORY)
+        return max(1, int(room // (held + self.bytes_per_update)))
+
+    @property
+    def bytes_per_update(self) -> int:
+        """How much one `scatter` reads."""
+        return self.trials.n_trials * self.trials.example.nbytes
+
     def sum(self, statistic: Callable[[Tensor], list[Tensor]]) -> list[Tensor]:
         """Add up a statistic of chunks of shape (D1, ..., DK, trials), in one pass."""
         return self.trials.total(map(statistic, self._chunks()))
 
     def on_device(self, factors: Factors) -> Factors:
         """Give factors the type and the device of the chunks."""
-        return [factor.to(self.trials.example) for factor in factors]
+        example = self.trials.example
+        return [to_device(U, example.device, example.dtype) for U in factors]
 
     def mode_scatters(self) -> list[Tensor]:
         """Return each mode's scatter, with no projection."""
         return self.sum(lambda E: [scatter(E, mode) for mode in range(E.ndim - 1)])
 
-    def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
+    def scatter(self, mode: int, U: Projection) -> Tensor:
         """Return a mode's scatter after projection on the other modes' subspaces."""
-        fibres = self._projected(mode, subspaces.bases)
-        return self.trials.total([scatter(Z, mode)] for Z in fibres)[0]
+        return self.trials.total([scatter(Z, mode)] for Z in self._projected(mode, U))[0]
 
-    def fourth_moment(self, mode: int, weights: Factors) -> float:
+    def fourth_moment(self, mode: int, U: Projection) -> Tensor:
         """Sum the fourth powers of the norms of the fibres that make up `scatter`."""
-        fibres = self._projected(mode, weights)
-        return float(self.trials.total([Z.square().sum(mode).square().sum()] for Z in fibres)[0])
+        fibres = self._projected(mode, U)
+        return self.trials.total([Z.square().sum(mode).square().sum()] for Z in fibres)[0]
 
     def cross(self, weights: Factors) -> Tensor:
         """Return the products of the trials with their cores, (D1, R1, ..., DK, RK)."""
@@ -118,22 +131,27 @@ class Noise:
         rest._pending = [*self._pending, (self.on_device(weights), self.on_device(patterns))]
         return rest
 
-    def _projected(self, mode: int, weights: Factors) -> Iterator[Tensor]:
+    def _projected(self, mode: int, U: Projection) -> Iterator[Tensor]:
         """Yield the chunks, projected on every mode but one."""
-        there, partial = self.on_device(weights), self._partial
-        if not partial or partial.mode == mode or partial.weights is not weights[partial.mode]:
+        shape, partial = self.trials.shape, self._partial
+        if not partial or partial.mode == mode or partial.bases is not U.bases[partial.mode]:
             partial = self._partial = None
             # The first product is the costly one. Along a mode whose turn is not next, it
             # serves the next update too, so it is kept if it is small.
-            later = [k for k in range(len(weights)) if k not in (mode, (mode + 1) % len(weights))]
-            shares = {k: weights[k].shape[1] / weights[k].shape[0] for k in later}
+            later = [k for k in range(len(shape)) if k not in (mode, (mode + 1) % len(shape))]
+            shares = {k: U.ranks[k] / shape[k] for k in later}
             if self.trials.resident and shares and min(shares.values()) <= 1 / 3:
                 first = min(shares, key=shares.__getitem__)
-                chunks = [mode_product(E, there[first], first) for E in self._chunks()]
-                partial = self._partial = _Partial(first, weights[first], chunks)
-        if partial:
-            return (multiply(Z, there, skip=[mode, partial.mode]) for Z in partial.chunks)
-        return (multiply(E, there, skip=[mode]) for E in self._chunks())
+                (weights,) = self.on_device([U.basis(first)])
+                chunks = [mode_product(E, weights, first) for E in self._chunks()]
+                partial = self._partial = _Partial(first, U.bases[first], chunks)
+        skip = [mode, partial.mode] if partial else [mode]
+        there = [
+            U.basis(k) if k in skip else self.on_device([U.basis(k)])[0] for k in range(len(shape))
+        ]
+        return (
+            multiply(E, there, skip=skip) for E in (partial.chunks if partial else self._chunks())
+        )
 
     def _chunks(self) -> Iterator[Tensor]:
         if not self.trials.resident:

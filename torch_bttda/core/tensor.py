@@ -78,14 +78,20 @@ def extract_cores(
     return cores
 
 
+def joined_cores(X: Tensor, weights: Sequence[Factors], patterns: Sequence[Factors]) -> Tensor:
+    """Return the blocks' cores of (trials, D1, ..., DK), flattened and joined."""
+    return torch.cat([G.flatten(1) for G in extract_cores(X, weights, patterns, start=1)], 1)
+
+
 def pair_modes(X: Tensor, rows: Sequence[int], columns: Sequence[int]) -> Tensor:
-    """Rearrange a matrix of products of flattened tensors to axes (a1, b1, ..., aK, bK).
+    """Rearrange matrices of products of flattened tensors to axes (..., a1, b1, ..., aK, bK).
 
     In that order, weighing a mode's pairs by a matrix is one product with a vector.
     """
     order = len(rows)
-    axes = [axis for mode in range(order) for axis in (mode, order + mode)]
-    return X.reshape(*rows, *columns).permute(axes).contiguous()
+    axes = [axis - 2 * order for mode in range(order) for axis in (mode, order + mode)]
+    batch = range(X.ndim - 2)
+    return X.reshape(*X.shape[:-2], *rows, *columns).permute(*batch, *axes).contiguous()
 
 
 def multiply_pairs(T: Tensor, factors: Factors, side: int) -> Tensor:

@@ -16,7 +16,14 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import check_shape
-from torch_bttda.inputs.devices import Device, chunk_size, split, usable_device
+from torch_bttda.inputs.devices import (
+    Device,
+    chunk_size,
+    split,
+    streaming_if_short,
+    to_device,
+    usable_device,
+)
 from torch_bttda.inputs.epochs import (
     Recording,
     is_event_codes,
@@ -185,7 +192,7 @@ def fit_module(draft: ModuleEstimator, X: Tensor, y: np.ndarray) -> None:
     """Give an estimator its fitted module."""
     draft.module_ = draft.build_module()
     layers = unfitted_layers(draft.module_)
-    fit_model(draft.module_, as_trials(X, y, draft.device))
+    streaming_if_short(lambda: fit_model(draft.module_, as_trials(X, y, draft.device)))
     warn_once(layers, depth=2)
 
 
@@ -224,14 +231,15 @@ def _read_matched(estimator: ModuleEstimator, X: Any) -> Recording:
 def run_module(estimator: ModuleEstimator, X: Tensor, step: Step | None = None) -> Tensor:
     """Apply the module, or a step of it, in chunks on its device. The result is on the host."""
     like, step = next(estimator.module_.parameters()), step or estimator.module_
-    dtype = torch.float32 if like.is_mps else torch.promote_types(X.dtype, like.dtype)
+    dtype = torch.promote_types(X.dtype, like.dtype)
     with full_precision(), evaluating(estimator.module_):
         chunks = split(X, chunk_size(like.new_empty(estimator.input_shape_)))
-        output = torch.cat([step(chunk.to(like.device, dtype)).cpu() for chunk in chunks])
+        output = torch.cat([step(to_device(chunk, like.device, dtype)).cpu() for chunk in chunks])
     if not output.isfinite().all():
         raise ValueError(
-            f"The output is not finite in {dtype}, for X as large as {float(X.abs().max()):g}. "
-            "X must be in the unit of the fit, and the weights of module_ finite."
+            f"The output is not finite in {output.dtype}, for X as large as "
+            f"{float(X.abs().max()):g}. X must be in the unit of the fit, and the weights of "
+            "module_ finite."
         )
     if step is estimator.module_:
         check_unit(estimator, X)

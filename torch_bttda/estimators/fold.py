@@ -1,4 +1,4 @@
-"""Scoring the search's whole grid on one fold."""
+"""Scoring the search's whole grid on some folds."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,56 +11,78 @@ from torch import Tensor
 
 from torch_bttda.core.grid import Cell, fit_grid
 from torch_bttda.core.precision import full_precision, untracked
+from torch_bttda.core.scatter import DEVICE_MEMORY, HOST_MEMORY
 from torch_bttda.core.settings import Settings
 from torch_bttda.estimators.base import describe, draft_of
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.solver import solver_options
-from torch_bttda.inputs.arrays import as_tensor
-from torch_bttda.inputs.devices import chunk_size, split
-from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.inputs.arrays import as_floats
+from torch_bttda.inputs.devices import Device, chunk_size, free_bytes, keep_on_device, split, upload
+from torch_bttda.inputs.trials import COPIES, Trials, as_trials
 from torch_bttda.nn.base import fit_layer, set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
 from torch_bttda.nn.standardize import Standardize
 
+Fold = tuple[np.ndarray, np.ndarray]
 
-def score_fold(
+
+def score_folds(
     template: BTTDAClassifier,
     X: Any,
     y: np.ndarray,
-    train: np.ndarray,
-    test: np.ndarray,
+    folds: Sequence[Fold],
     thetas: Sequence[float],
     scoring: Any,
+    is_kept: bool,
 ) -> np.ndarray:
-    """Return the validation scores of 1 to `template.n_blocks` blocks, (thetas, blocks)."""
-    scores = np.empty((len(thetas), template.n_blocks))
-    with full_precision():
-        trials = as_trials(X[train], y[train], template.device)
-        standardize = Standardize()
-        fit_layer(standardize, trials)
-        trials = trials.map(standardize)
-        X_test, y_test = X[test], y[test]
-        chunks = split(as_tensor(X_test), chunk_size(trials.example))
-        held_out = [standardize(chunk.to(trials.example)) for chunk in chunks]
-        numbers = torch.from_numpy(np.searchsorted(trials.classes, y_test))
-        settings = Settings(template.n_blocks, **solver_options(template))
+    """Return the validation scores of 1 to `template.n_blocks` blocks, (folds, thetas, blocks).
 
-        with untracked(trials.example):
-            cells = list(fit_grid(trials, held_out, thetas, settings, whiten=template.whiten))
+    `is_kept` carries `keep_on_device` into joblib's workers.
+    """
+    scores = np.empty((len(folds), len(thetas), template.n_blocks))
+    settings, trials = Settings(template.n_blocks, **solver_options(template)), as_floats(X)
+    with full_precision(), keep_on_device(is_kept):
+        scalers, parts = zip(
+            *(_standardized(trials, y, f, template.device) for f in folds), strict=True
+        )
+        with untracked(parts[0][0].example):
+            cells = list(fit_grid(parts, thetas, settings, whiten=template.whiten))
         for cell in cells:
+            train, test = parts[cell.fold][0], folds[cell.fold][1]
+            numbers = torch.from_numpy(np.searchsorted(train.classes, y[test]))
             # scikit-learn's scorers would take longer than the fits.
-            if scoring == "roc_auc" and len(trials.classes) == 2:
+            if scoring == "roc_auc" and len(train.classes) == 2:
                 score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], numbers == 1)
             elif scoring == "accuracy":
                 score = float((cell.logits.argmax(1) == numbers).double().mean())
             else:
-                classifier = _assemble(template, standardize, cell, trials)
-                score = get_scorer(scoring)(classifier, X_test, y_test)
+                classifier = _assemble(template, scalers[cell.fold], cell, train)
+                score = get_scorer(scoring)(classifier, _rows(trials, test).cpu().numpy(), y[test])
             for theta in cell.thetas:
                 # A fit that ends early also stands for every larger count.
-                scores[thetas.index(theta), len(cell.blocks) - 1 :] = score
+                scores[cell.fold, thetas.index(theta), len(cell.blocks) - 1 :] = score
     return scores
+
+
+def folds_at_once(X: Tensor) -> int:
+    """Return how many folds to fit as one batch. Each holds a few copies of the trials."""
+    room = HOST_MEMORY if X.is_cpu else min(free_bytes(X.device) / 2, DEVICE_MEMORY)
+    return max(1, int(room // (COPIES * X.nbytes)))
+
+
+def _standardized(X: Tensor, y: np.ndarray, fold: Fold, device: Device) -> tuple[Standardize, Any]:
+    """Return a fold's own scaling, and under it the training trials and the held-out chunks."""
+    train, test = fold
+    trials, standardize = as_trials(_rows(X, train), y[train], device, False), Standardize()
+    fit_layer(standardize, trials)
+    chunks = split(_rows(X, test), chunk_size(trials.example))
+    held_out = [standardize(upload(chunk, trials.example)).to(chunk.device) for chunk in chunks]
+    return standardize, (trials.map(standardize), held_out)
+
+
+def _rows(X: Tensor, numbers: np.ndarray) -> Tensor:
+    return X.index_select(0, torch.from_numpy(numbers).to(X.device))
 
 
 def _roc_auc(decisions: Tensor, is_target: Tensor) -> float:

@@ -5,14 +5,13 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
 import numpy as np
-import torch
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, note_events, read_new
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.inputs.devices import Device, check_device, usable_device
+from torch_bttda.inputs.devices import Device, check_device, to_device, usable_device
 from torch_bttda.inputs.epochs import read_trials
 from torch_bttda.inputs.layout import sampling_rate
 from torch_bttda.rules import require
@@ -71,9 +70,8 @@ class MorletTransformer(
         """Return magnitudes, (trials, channels, frequencies, output times)."""
         trials = read_new(self, X)
         device = trials.device if self.device is None else usable_device(self.device)
-        dtype = torch.float32 if device.type == "mps" else trials.dtype
         with full_precision():
-            return self.module_(trials.to(device, dtype)).cpu().numpy()
+            return self.module_(to_device(trials, device)).cpu().numpy()
 
     def set_output(self, *, transform: str | None = None) -> Self:
         """Let a pipeline choose the output of its other steps. Tensors fit no data frame."""

@@ -6,7 +6,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
+from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.metrics import check_scoring
 from sklearn.model_selection import StratifiedGroupKFold, check_cv
 from torch import Tensor, nn
@@ -15,15 +15,15 @@ from tqdm import tqdm
 from torch_bttda.core.settings import Settings
 from torch_bttda.estimators.base import draft_of, fit_module, read_for_fit
 from torch_bttda.estimators.classifier import BTTDAClassifier, LinearClassifier
-from torch_bttda.estimators.fold import score_fold
+from torch_bttda.estimators.fold import Fold, folds_at_once, score_folds
 from torch_bttda.estimators.solver import SolverEstimator, solver_options
 from torch_bttda.inputs.arrays import check_modes, peek_shape
+from torch_bttda.inputs.devices import is_kept_on_device, streaming_if_short
 from torch_bttda.inputs.labels import check_classes
+from torch_bttda.inputs.trials import uploaded
 from torch_bttda.rules import is_count, is_share, require
 
 THETAS = tuple(tenths / 10 for tenths in range(11))
-
-Fold = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(kw_only=True, repr=False, eq=False)
@@ -86,8 +86,13 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         with draft_of(self) as draft:
             check_modes(peek_shape(X)[1:])
             trials, labels = read_for_fit(draft, X, y)
-            draft._search(trials, labels, groups)
-            fit_module(draft, trials, labels)
+
+            def search_and_refit() -> None:
+                there = uploaded(trials, self.device)  # once, for all folds and the refit
+                draft._search(there, labels, groups)
+                fit_module(draft, there, labels)
+
+            streaming_if_short(search_and_refit)
         return self
 
     def build_module(self) -> nn.Sequential:
@@ -111,12 +116,14 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         check_scoring(template, scoring)
 
         folds = self._folds(y, groups, scoring)
+        size = folds_at_once(X) if effective_n_jobs(self.n_jobs) == 1 else 1
+        batches = [folds[start : start + size] for start in range(0, len(folds), size)]
         # joblib shares NumPy arrays with its workers instead of copying them.
-        shared = X.numpy() if X.is_cpu else X
-        tasks = (delayed(score_fold)(template, shared, y, *fold, thetas, scoring) for fold in folds)
+        shared, options = X.numpy() if X.is_cpu else X, (thetas, scoring, is_kept_on_device())
+        tasks = (delayed(score_folds)(template, shared, y, batch, *options) for batch in batches)
         results = Parallel(self.n_jobs, return_as="generator")(tasks)
-        shown = tqdm(results, "Searching", len(folds), leave=False, unit="fold", disable=None)
-        self._record(np.stack(list(shown)).reshape(len(folds), -1), thetas)
+        shown = tqdm(results, "Searching", len(batches), leave=False, unit="batch", disable=None)
+        self._record(np.concatenate(list(shown)).reshape(len(folds), -1), thetas)
 
     def _folds(self, y: np.ndarray, groups: Any, scoring: Any) -> list[Fold]:
         if groups is not None:

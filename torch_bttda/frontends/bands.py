@@ -1,11 +1,10 @@
 """Front ends for rhythms, which filter in space before they take the power."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import scatter
@@ -16,9 +15,9 @@ from torch_bttda.frontends.covariances import covariances, reference_filters, un
 from torch_bttda.frontends.signals import Band, band_signals
 from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import chunk_size, to_host
+from torch_bttda.inputs.devices import HOST_CHUNK, chunk_size, free_bytes, split, to_device
 from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import require_fit
+from torch_bttda.nn.base import require_fit, set_state
 from torch_bttda.nn.state import Axes, State
 from torch_bttda.rules import is_count, is_positive, require
 
@@ -72,11 +71,10 @@ class _BandLayer(SignalLayer):
                 f"samples at {self.sfreq:g} Hz are not. Check sfreq, and that time comes last."
             )
         varies, taper = varying_entries(trials), signals.taper(n_times, self.sfreq)
-        window = taper.to(varies)
+        window = to_device(taper, varies.device, varies.dtype)
         Z, y = trials.map(
             lambda X: signals.spectra(without_offsets(X, varies), window, bins)
-        ).gather()
-        Z = to_host(Z)
+        ).gather_wide()
         gains = channel_gains(Z.flatten(2))
         scaled = Z.flatten(2) * gains[:, None]
         covariance = scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1)
@@ -84,7 +82,7 @@ class _BandLayer(SignalLayer):
 
         freqs = (bins.start + signals.steps(len(bins))) * self.sfreq / n_times
         delays = DELAY * signals.steps(min(n_delays, max(MAX_DELAYED_ROWS // len(basis), 1)))
-        responses = signals.band_responses(freqs, self.bands, delays)
+        responses = signals.band_responses(freqs, self.bands, delays).to(Z.device)
         state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
         return state, _mix(basis, Z[:, None]), y
 
@@ -149,9 +147,9 @@ class LogCovariances(_BandLayer):
         n_windows = self._n_windows(len(state["taper"]))
         filters = [
             unmix(C)[0] if self.n_delays == 1 else reference_filters(C)
-            for C in (_band_covariances(Z, band, n_windows) for band in state["responses"])
+            for C in _band_covariances(Z, state["responses"], n_windows)
         ]
-        return {**state, "filters": torch.stack(filters)}
+        return {**state, "filters": torch.cat(filters)}
 
     def axes_of(self, state: State) -> Axes:
         n_rows = len(state["basis"]) * state["responses"].shape[1]
@@ -204,19 +202,37 @@ class SourcePower(_BandLayer):
 
     def fit_state(self, trials: Trials) -> State:
         state, Z, y = self._fit_spectra(trials, 1)
-        classes = one_hot(y) * trials.counts.rsqrt()
-        best = []
-        for band in state["responses"]:
-            filters, powers = unmix(_band_covariances(Z, band, 1))
-            explained = (classes.T @ powers).norm(dim=0) * inverse_root(powers.square().sum(0))
-            best.append(filters.T[explained.argsort(descending=True)[: self.n_sources]])
-        filters, n_windows = torch.stack(best), self._n_windows(len(state["taper"]))
+        return self._best_sources(trials, state, Z, y, *_unmixed(Z, state["responses"]))
+
+    def _best_sources(
+        self, trials: Trials, state: State, Z: Tensor, y: Tensor, filters: Tensor, powers: Tensor
+    ) -> State:
+        classes = trials.members(y) * trials.counts.rsqrt().to(Z.device)[:, None]
+        explained = (classes @ powers).norm(dim=1) * inverse_root(powers.square().sum(1))
+        best = explained.argsort(descending=True)[:, : self.n_sources, None]
+        filters = filters.mT.gather(1, best.expand(-1, -1, filters.shape[1]))
+        n_windows = self._n_windows(len(state["taper"]))
         mean = _log_power(_mix(filters, Z), state["responses"], n_windows).mean(0)
         return {**state, "filters": filters, "mean": mean}
 
     def axes_of(self, state: State) -> Axes:
         mean = (len(self.bands), "sources", self._n_windows(len(state["taper"])))
         return {**super().axes_of(state), "filters": (*mean[:2], "rank"), "mean": mean}
+
+
+def fit_on_same_sources(logs: LogCovariances, power: SourcePower, trials: Trials) -> None:
+    """Fit two layers of the same bands, the first without windows or delays, by one unmixing."""
+    logs.check_sizes(trials.shape)
+    state, Z, y = logs._fit_spectra(trials, 1)
+    filters, powers = _unmixed(Z, state["responses"])
+    set_state(logs, {**state, "filters": filters}, trials.shape, trials.example)
+    state = power._best_sources(trials, state, Z, y, filters, powers)
+    set_state(power, state, trials.shape, trials.example)
+
+
+def _unmixed(Z: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
+    filters, powers = zip(*map(unmix, _band_covariances(Z, responses, 1)), strict=True)
+    return torch.cat(filters), torch.cat(powers)
 
 
 def _are_bands(bands: Any) -> bool:
@@ -236,14 +252,17 @@ def _log_power(sources: Tensor, responses: Tensor, n_windows: int) -> Tensor:
     return (power.mT + 1e-4).log()  # whitened sources have a power near 1
 
 
-def _band_covariances(Z: Tensor, response: Tensor, n_windows: int) -> Tensor:
-    """Return one band's covariances, (trials x windows, rows, rows)."""
-    n_rows = Z.shape[2] * len(response)
-    if len(Z) * n_windows * n_rows**2 > MAX_VALUES:
+def _band_covariances(Z: Tensor, responses: Tensor, n_windows: int) -> Iterator[Tensor]:
+    """Yield covariances (bands, trials x windows, rows, rows), for as many bands as go at once."""
+    n_rows = Z.shape[2] * responses.shape[1]
+    if (n_values := len(Z) * n_windows * n_rows**2) > MAX_VALUES:
         raise ValueError(
             f"A band's covariances may hold at most {MAX_VALUES:,} values, but there are "
             f"{len(Z) * n_windows:,} of {n_rows} x {n_rows}. Use fewer channels or longer windows."
         )
-    chunks = Z.split(max(chunk_size(Z[0]) // len(response), 1))
-    parts = [covariances(band_signals(chunk, response[None], n_windows)) for chunk in chunks]
-    return torch.cat(parts).flatten(0, 2)
+    # Unmixing passes over some ten copies many times, which on a CPU should stay in its cache.
+    room = HOST_CHUNK if Z.is_cpu else min(free_bytes(Z.device) / 80, MAX_VALUES / 8)
+    for bands in split(responses, max(1, int(room // n_values))):
+        chunks = split(Z, max(chunk_size(Z[0]) // (len(bands) * responses.shape[1]), 1))
+        parts = [covariances(band_signals(chunk, bands, n_windows)) for chunk in chunks]
+        yield torch.cat(parts).transpose(0, 1).flatten(1, 2).contiguous()

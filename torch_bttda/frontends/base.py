@@ -6,6 +6,7 @@ from typing import ClassVar
 from torch import Tensor
 
 from torch_bttda.inputs.arrays import MAX_MODE, signal_shape
+from torch_bttda.inputs.devices import to_device
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.standardize import entry_moments
@@ -47,7 +48,8 @@ class SignalLayer(FittedLayer):
 
 def varying_entries(trials: Trials) -> Tensor:
     """Return (channels, times): 1 for what varies between trials, else 0. Typed as the trials."""
-    return (entry_moments(trials)[1] > 0).reshape(signal_shape(trials.shape)).to(trials.example)
+    varies = (entry_moments(trials)[1] > 0).reshape(signal_shape(trials.shape))
+    return to_device(varies, trials.example.device, trials.example.dtype)
 
 
 def without_offsets(X: Tensor, varies: Tensor) -> Tensor:

@@ -5,8 +5,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.core.whitening import PrincipalAxes, eigh
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal, trial_weights
+from torch_bttda.inputs.devices import for_solver
 
 # The share of a trial's mean power that is added to its covariance's diagonal.
 SHRINKAGE = 0.01
@@ -27,35 +28,38 @@ def whitened_log(C: Tensor, filters: Tensor) -> Tensor:
 
 
 def reference_filters(C: Tensor) -> Tensor:
-    """Return filters that whiten the mean of (count, size, size) covariances.
+    """Return filters that whiten the mean of (..., count, size, size) covariances.
 
     Each counts the same in that mean, however loud it is.
     """
     power = mean_diagonal(C)
-    return PrincipalAxes.of((C / power).mean(0) * power.log().mean().exp()).whitening()
+    return PrincipalAxes.of((C / power).mean(-3) * power.log().mean(-3).exp()).whitening()
 
 
 def unmix(C: Tensor) -> tuple[Tensor, Tensor]:
     """Return whitening filters for sources of independent power, and their log powers.
 
     Of all rotations of the whitened space, they take the one in which the centred logarithms of
-    the (count, size, size) covariances are most nearly diagonal. No labels are used. The log
-    powers, (count, size), are centred and weighted as those matrices are.
+    the (bands, count, size, size) covariances are most nearly diagonal. No labels are used. The
+    log powers, (bands, count, size), are centred and weighted as those matrices are.
     """
     filters = reference_filters(C)
-    L = whitened_log(C, filters)
-    weights = trial_weights(L)  # or a few artefacts would decide the rotation
-    L = (L - torch.tensordot(weights, L, 1)) * weights.sqrt()[:, None, None]
-    rows = L.flatten(0, 1)
-    rotation = torch.linalg.eigh(rows.T @ rows).eigenvectors
+    L = whitened_log(C, filters[:, None])
+    weights = trial_weights(L)[..., None, None]  # or a few artefacts would decide the rotation
+    rows = ((L - (weights * L).sum(1, keepdim=True)) * weights.sqrt()).flatten(1, 2)
+    rotation = eigh(rows.mT @ rows)[1]
+
+    def turn() -> tuple[Tensor, Tensor]:
+        turned = (rows @ rotation).reshape(C.shape)
+        return turned, (rotation[:, None] * turned).sum(2, keepdim=True)
+
     for _ in range(N_SWEEPS):
-        turned = L @ rotation
-        powers = (rotation * turned).sum(1, keepdim=True)
+        turned, powers = turn()
         # The gradient of the squared diagonals, damped, then the nearest rotation.
-        ascent = (turned * powers).mean(0) + 0.5 * rotation * powers.square().mean(0)
-        left, _, right = torch.linalg.svd(ascent)
-        rotation = left @ right
-    return filters @ rotation, (rotation * (L @ rotation)).sum(1)
+        ascent = (turned * powers).mean(1) + 0.5 * rotation * powers.square().mean(1)
+        left, _, right = torch.linalg.svd(for_solver(ascent))
+        rotation = (left @ right).to(C.device)
+    return filters @ rotation, turn()[1][:, :, 0]
 
 
 def upper_triangles(L: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ from torch_bttda.frontends.base import SignalLayer, varying_entries, without_off
 from torch_bttda.frontends.signals import resampling, smoothing, wavelets
 from torch_bttda.frontends.whitening import inverse_root
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
@@ -84,7 +83,7 @@ class WaveletPower(EvokedLayer):
         X, _, _ = gather_evoked(trials, self.sfreq)
         n_times, length = X.shape[2], max(4.0, self.sfreq / 4)  # 250 ms
         n_windows = min(max(2, round(3 * n_times / length)), 24)
-        bank = wavelets(n_times, length, min(5, int(length // 2)), n_windows)
+        bank = wavelets(n_times, length, min(5, int(length // 2)), n_windows).to(X.device)
         power = self._power(X, bank)
         gain = inverse_root(power.mean((0, 3)))[..., None] ** 2
         return {"wavelets": bank, "gain": gain, "mean": (power * gain).log1p().mean(0)}
@@ -100,7 +99,6 @@ def resampled_length(n_times: int, sfreq: float) -> int:
 
 
 def gather_evoked(trials: Trials, sfreq: float) -> tuple[Tensor, Tensor, float]:
-    """Return the trials on the host, their classes, and the samples over which ERPs are smooth."""
+    """Return the trials in float64, their classes, and the samples over which ERPs are smooth."""
     require(len(trials.shape) == 2, "A trial's shape", "(channels, times)", trials.shape)
-    X, y = trials.gather()
-    return to_host(X), y, sfreq / RATE
+    return *trials.gather_wide(), sfreq / RATE

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_bttda.core.tensor import scatter
-from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.core.whitening import PrincipalAxes, eigh
 from torch_bttda.frontends.evoked import EvokedLayer, gather_evoked
 from torch_bttda.frontends.signals import smoothing
 from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
@@ -51,7 +51,7 @@ class EvokedSources(EvokedLayer):
 
         contrasts, sizes = weighted_contrasts(X, y, weights)
         signal = whiten @ (gain * contrasts * sizes.sqrt())
-        vectors = torch.linalg.eigh(smooth_scatter(signal, width)).eigenvectors
+        vectors = eigh(smooth_scatter(signal, width))[1]
         spatial = vectors.flip(1)[:, : self.n_sources].T @ whiten
         mean = spatial @ (gain * torch.tensordot(weights, X, 1))
         return {"gain": gain, "spatial": spatial, "temporal": temporal, "mean": mean}
@@ -67,7 +67,7 @@ def _robust_noise(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _tame_drifts(X: Tensor) -> Tensor:
     """Return the (times, times) matrix that turns the strongest temporal components down."""
-    values, vectors = torch.linalg.eigh(scatter(_robust_noise(X)[2], 2))
+    values, vectors = eigh(scatter(_robust_noise(X)[2], 2))
     cap = values[-1 - min(N_DRIFTS, X.shape[2] // 4)].maximum(1e-10 * values[-1])
     excess = (values / cap).clamp(min=1)
     # A component's variance becomes `cap`, or `2 cap / excess` if it is nothing but drift.
@@ -86,4 +86,4 @@ def weighted_contrasts(X: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, T
 
 def smooth_scatter(signal: Tensor, width: float) -> Tensor:
     """Return the spatial scatter of what is smooth over `width` samples."""
-    return (signal @ smoothing(signal.shape[2], width) @ signal.mT).sum(0)
+    return (signal @ smoothing(signal.shape[2], width).to(signal.device) @ signal.mT).sum(0)

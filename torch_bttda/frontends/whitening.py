@@ -47,7 +47,7 @@ class Equalize(FittedLayer):
         return whiten_each_trial(mode_product(X, self.whitening.to(X.dtype), 1), 1, diagonal=True)
 
     def fit_state(self, trials: Trials) -> State:
-        (total,) = trials.sum(lambda X, _: [scatter(X, 1)])
+        (total,) = trials.total([scatter(X, 1)] for X, _ in trials.read())
         axes = PrincipalAxes.of(total / (trials.n_trials * trials.shape[1]), null=-math.inf)
         # The ridge keeps null directions from being blown up.
         return {"whitening": axes.whitening(ridge=0.05) @ axes.vectors.T}
@@ -83,10 +83,14 @@ def channel_gains(X: Tensor) -> Tensor:
 
 
 def trial_weights(X: Tensor) -> Tensor:
-    """Return weights under which a trial louder than the median counts as if it were not."""
-    loudness = X.square().mean((1, 2))
-    weights = torch.where(loudness > loudness.median(), loudness.median() / loudness, 1.0)
-    return weights / weights.sum()
+    """Return weights under which a trial louder than the median counts as if it were not.
+
+    `X` is (..., trials, rows, columns), and the weights of each set of trials add up to 1.
+    """
+    loudness = X.square().mean((-2, -1))
+    median = loudness.median(-1, keepdim=True).values
+    weights = torch.where(loudness > median, median / loudness, 1.0)
+    return weights / weights.sum(-1, keepdim=True)
 
 
 def whiten_each_trial(X: Tensor, stiffness: float, *, diagonal: bool = False) -> Tensor:

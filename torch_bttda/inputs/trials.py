@@ -10,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import Device, check_device, chunk_size, split, to_host, widen
+from torch_bttda.inputs import devices
+from torch_bttda.inputs.devices import HOST, Device, chunk_size, split, to_device, widen
 from torch_bttda.inputs.epochs import read_labels, read_trials
 from torch_bttda.inputs.labels import check_classes
 from torch_bttda.inputs.loaders import Batches, is_loader
@@ -21,8 +22,10 @@ T = TypeVar("T")
 Chunk = tuple[Tensor, Tensor]
 Step = Callable[[Tensor], Tensor]
 
-# A step's outputs are kept if they have at most this many values, and computed again if not.
+# On the CPU, a step's outputs are kept if they have at most this many values,.
 CACHED_VALUES = 2**25
+# A fit's peak memory in copies of its trials: by sums over chunks, and on all of them in float64.
+COPIES, WIDE_COPIES = 4, 6
 
 
 class Summary(NamedTuple):
@@ -76,14 +79,15 @@ class Trials:
         def measure(X: Tensor, index: Tensor) -> list[Tensor]:
             wide = widen(X.reshape(len(X), -1))
             return [
-                self.members(index).to(wide.device, wide.dtype) @ wide,
+                to_device(self.members(index), wide.device, wide.dtype) @ wide,
                 torch.maximum(X.amax(0), -X.amin(0)),
             ]
 
         def merge(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
-            return [a[0] + b[0], torch.maximum(a[1], b[1])]
+            return [a[0] + b[0], torch.maximum(a[1], widen(b[1]))]
 
-        sums, peak = self.total((measure(*chunk) for chunk in self.read()), merge)
+        totals = self.total((measure(*chunk) for chunk in self.read()), merge)
+        sums, peak = (total.cpu() for total in totals)
         if not sums.isfinite().all():  # the gate has passed the data, so a step is to blame
             raise ValueError(
                 "What reaches a layer must be finite, but earlier modules gave NaN or infinity."
@@ -100,32 +104,51 @@ class Trials:
         return torch.arange(len(self.counts), device=index.device)[:, None] == index
 
     def sum(self, statistic: Callable[[Tensor, Tensor], list[Tensor]]) -> list[Tensor]:
-        """Add up `statistic(X, class numbers)` over all trials, in one pass."""
-        return self.total(statistic(X, index) for X, index in self.read())
+        """Add up `statistic(X, class numbers)` in one pass. The result is on the host."""
+        return [total.cpu() for total in self.total(statistic(*chunk) for chunk in self.read())]
 
     def total(
         self,
         terms: Iterable[list[Tensor]],
         merge: Callable[[list[Tensor], list[Tensor]], list[Tensor]] | None = None,
     ) -> list[Tensor]:
-        """Add up terms over the chunks on the device, then over the ranks on the host."""
+        """Add up terms over the chunks and the ranks, in float64 on the device if it has that."""
         merge = merge or _add
 
         def local() -> list[Tensor] | None:
             running = None
             for term in terms:
-                running = term if running is None else merge(running, term)
-            return running and [to_host(value) for value in running]
+                running = list(map(widen, term)) if running is None else merge(running, term)
+            return running
 
-        return reduce(merge, filter(None, _from_every_rank(local, self.distributed)))
+        if not self.distributed:
+            return local() or []
+        shards = _from_every_rank(lambda: [value.cpu() for value in local() or []], True)
+        return [total.to(self.sums_device) for total in reduce(merge, filter(None, shards))]
 
-    def gather(self) -> Chunk:
-        """Return all the trials and class numbers of all ranks, on the host."""
+    def gather(self, device: torch.device = HOST) -> Chunk:
+        """Return all the trials and class numbers of all ranks, on a device."""
+        place = HOST if self.distributed else device
         shards = _from_every_rank(
-            lambda: [(X.cpu(), index.cpu()) for X, index in self.read()], self.distributed
+            lambda: [(X.to(place), index.to(place)) for X, index in self.read()], self.distributed
         )
         X, index = zip(*(chunk for shard in shards for chunk in shard), strict=True)
-        return torch.cat(X), torch.cat(index)
+        return torch.cat(X).to(device), torch.cat(index).to(device)
+
+    def gather_wide(self) -> Chunk:
+        """Return all trials in float64 and their class numbers, on the device if they fit."""
+        X, index = self.gather(self.sums_device if self.has_room(WIDE_COPIES * 8) else HOST)
+        return X.double(), index
+
+    @cached_property
+    def sums_device(self) -> torch.device:
+        """Where float64 sums over these trials are kept."""
+        return devices.sums_device(self.example.device)
+
+    def has_room(self, bytes_per_value: int) -> bool:
+        """Whether the device has so much memory free for each value of the trials."""
+        n_bytes = bytes_per_value * self.n_trials * self.example.numel()
+        return self.example.is_cpu or n_bytes <= devices.free_bytes(self.example.device)
 
     def map(self, step: Step) -> "Trials":
         """Return the trials as they are after a step that treats each one on its own."""
@@ -137,10 +160,16 @@ class Trials:
                 for part, numbers in zip(split(X, size), split(index, size), strict=True):
                     yield step(part), numbers
 
-        if self.resident and self.n_trials * example.numel() <= CACHED_VALUES:
-            chunks = list(_regroup(read(), size))
-            return replace(self, read=lambda: chunks, example=example)
-        return replace(self, read=read, example=example)
+        mapped = replace(self, read=read, example=example)
+        is_small = not example.is_cpu or self.n_trials * example.numel() <= CACHED_VALUES
+        return mapped.kept() if self.resident and is_small else mapped
+
+    def kept(self) -> "Trials":
+        """Return the trials as read once and kept on their device, if a fit has room there."""
+        if not self.has_room(COPIES * self.example.itemsize):
+            return replace(self, resident=self.resident and self.distributed)
+        chunks = list(_regroup(self.read(), chunk_size(self.example)))
+        return replace(self, read=lambda: chunks, resident=True)
 
 
 def as_trials(
@@ -166,7 +195,7 @@ def as_trials(
         recording = read_trials(X)
         batches = [(recording.X, read_labels(X, y, recording))]
         warn_if_unsuited(model, X, recording)
-    running = torch.distributed.is_available() and torch.distributed.is_initialized()
+    running = devices.is_distributed()
     shared = running and (streamed if distributed is None else distributed)
 
     shards = _from_every_rank(lambda: _survey(batches, checksum=shared), shared)
@@ -181,16 +210,16 @@ def as_trials(
     if len(shapes := {tuple(example.shape[1:]) for example in examples}) > 1:
         raise ValueError(f"All ranks must have trials of one shape, got {sorted(shapes)}.")
     home = next(iter(batches), examples)[0].device if running else filled[0].device
-    example = examples[0].to(home if device is None else check_device(device))
+    example = to_device(examples[0], home if device is None else devices.check_device(device))
     size = chunk_size(example)
 
     def read() -> Iterator[Chunk]:
         for batch, labels in batches:
             numbers = torch.from_numpy(np.searchsorted(classes, labels))
             for part, index in zip(split(batch, size), split(numbers, size), strict=True):
-                yield part.to(example), index.to(example.device)
+                yield devices.upload(part, example), index.to(example.device)
 
-    return Trials(
+    trials = Trials(
         read=(lambda: _regroup(read(), size)) if streamed else read,
         classes=classes,
         counts=torch.tensor(
@@ -200,6 +229,14 @@ def as_trials(
         resident=not streamed and example.device == home,
         distributed=shared,
     )
+    # Ranks must take the same path, whatever memory each has free.
+    return trials if trials.resident or example.is_cpu or shared else trials.kept()
+
+
+def uploaded(X: Tensor, device: Device) -> Tensor:
+    """Return trials on a device if a fit has room there beside them, or else as they are."""
+    place = X.device if device is None else devices.check_device(device)
+    return to_device(X, place) if 2 * COPIES * X.nbytes <= devices.free_bytes(place) else X
 
 
 def with_any_labels(X: Any) -> tuple[Any, np.ndarray | None]:
@@ -257,7 +294,7 @@ def _join(chunks: list[Chunk]) -> Chunk:
 
 def _add(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
     # A float64 total keeps the error that of one chunk, however many there are.
-    return [widen(x) + widen(y) for x, y in zip(a, b, strict=True)]
+    return [x + widen(y) for x, y in zip(a, b, strict=True)]
 
 
 def _from_every_rank(work: Callable[[], T], distributed: bool) -> list[T]:

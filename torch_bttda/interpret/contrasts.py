@@ -13,7 +13,7 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
 from torch_bttda.estimators.base import check_unit, read_labelled
 from torch_bttda.extras import needs_extra
-from torch_bttda.inputs.devices import chunk_size, split, to_host
+from torch_bttda.inputs.devices import chunk_size, split, to_device, to_host
 from torch_bttda.inputs.epochs import read_event_names, read_labels, read_trials
 from torch_bttda.inputs.labels import as_labels
 from torch_bttda.interpret.tracing import Model, open_model, trace
@@ -137,7 +137,7 @@ def class_contrasts(
         path = trace(opened, trials[:1])
         reaching, grand_average = _differences(opened, trials, labels, pair)
         layer = opened.layer
-        cores = layer.cores(reaching.to(path.reaching)[None])
+        cores = layer.cores(to_device(reaching, path.reaching.device, path.reaching.dtype)[None])
         blocks = [
             expand(to_host(G[0]), [to_host(A) for A in block.patterns])
             for G, block in zip(cores, layer.blocks, strict=True)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_bttda.estimators.base import ModuleEstimator
 from torch_bttda.frontends.morlet import Morlet
+from torch_bttda.inputs.devices import to_device
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.fit import first_call
 from torch_bttda.nn.layers import BTTDALayer
@@ -71,7 +72,8 @@ def trace(model: Model, X: Tensor) -> Trace:
         calls.append((module, args[0], output))
 
     # The copy keeps modules that work in place away from the caller's array.
-    X = X.to(next(model.layer.parameters()), copy=True)
+    like = next(model.layer.parameters())
+    X = to_device(X.clone(), like.device, like.dtype)
     with ExitStack() as hooks:
         for module in model.module.modules():
             if isinstance(module, Standardize | Morlet):

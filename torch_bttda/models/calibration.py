@@ -1,15 +1,14 @@
 """From held-out scores to calibrated logits. `y` holds class numbers."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_bttda.frontends.signals import steps
-from torch_bttda.inputs.trials import Step, Trials
-from torch_bttda.models.folds import held_out_scores
+from torch_bttda.inputs.trials import Trials
+from torch_bttda.models.folds import FitEach, held_out_scores
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.state import State
 
@@ -20,14 +19,14 @@ STIFFNESS = 20.0
 class Calibration(FittedLayer):
     """Turn a model's scores into logits, by a slope and biases that cross-validation finds.
 
-    `fit_scores` fits such a model on some trials, and returns its function to (trials, classes)
-    scores. Training may change `bias`, but not the slope: the fitted trials would inflate it.
+    `fit_scores` fits such models on several sets of trials, and returns their functions to (trials,
+    classes) scores. Training may change `bias`, but not the slope: it would inflate that.
     """
 
     axes = {"slope": (), "bias": ("classes",)}
     parameter_names = ("bias",)
 
-    def __init__(self, fit_scores: Callable[[Trials], Step], trainable: bool) -> None:
+    def __init__(self, fit_scores: FitEach, trainable: bool) -> None:
         super().__init__(trainable)
         self.fit_scores = fit_scores
 

@@ -11,7 +11,6 @@ from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
-from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Step, Trials, as_trials
 from torch_bttda.models.calibration import calibrate, weigh_members
 from torch_bttda.models.folds import held_out_scores, require_spare_trials
@@ -21,6 +20,7 @@ from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
 from torch_bttda.nn.state import State
+from torch_bttda.nn.together import fit_together
 
 # The members' weights before any trial is seen. With few trials, power is mostly noise.
 SHARES = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
@@ -78,13 +78,13 @@ class ERPNet(FittedLayer):
     def time_courses(self, X: Tensor) -> Tensor:
         """Return what passes BTTDA's filters on all modes but time, (trials, rows, times).
 
-        The rows are the first four blocks of the waveforms, and then the blocks of the power.
+        The rows are the first four blocks of the waveforms, and then the first of the power.
         """
         sources = self.sources(self.resampling(self.check_input(X)))
         waveforms = self.waveform[0](self.whitening(sources))
         courses = last_mode_courses(self.waveform[1], waveforms)[:, :4]
         power = last_mode_courses(self.power[1], self.power[0](sources))
-        return torch.cat([courses, interpolate(power, courses.shape[2], mode="linear")], 1)
+        return torch.cat([courses, interpolate(power[:, :1], courses.shape[2], mode="linear")], 1)
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         self.resampling.check_sizes(trial_shape)
@@ -97,13 +97,17 @@ class ERPNet(FittedLayer):
         for layer in net.modules():
             if layer is not net.resampling and hasattr(layer, "sfreq"):
                 layer.sfreq = net.resampling.sfreq * n_kept / n_times
-        X, y = trials.map(net.resampling).gather()
-        resampled, priors = as_trials(to_host(X), y), trials.counts / trials.n_trials
+        resampled = as_trials(*trials.map(net.resampling).gather_wide(), distributed=False)
+        fit_model(net.sources, resampled)
 
-        net._fit_members(resampled)
-        scores, y = held_out_scores(
-            resampled, lambda others: unfitted_copy(net)._fit_members(others), net.sources
-        )
+        def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
+            """Fit the final members in one batch with those of the folds."""
+            nets = [unfitted_copy(net) for _ in folds]
+            _fit_members([net, *nets], [resampled, *folds])
+            return [own._scores for own in nets]
+
+        scores, y = held_out_scores(resampled, fit_with_folds, net.sources)
+        priors = trials.counts / trials.n_trials
         weights = weigh_members(scores, y, scores.new_tensor([*SHARES.values()]), priors)
         slope, bias = calibrate(scores @ weights, y, priors)
         return {**net.state_dict(), "weight": slope * weights, "bias": bias}
@@ -111,25 +115,26 @@ class ERPNet(FittedLayer):
     def upgrade_state(self, state: State) -> State:
         return _from_format_1(state) if "0.format_version" in state else state
 
-    def _fit_members(self, resampled: Trials) -> Step:
-        """Fit the members, give each one's scores a variance of 1, and return `_scores`."""
-        fit_model(self.sources, resampled)
-        sources = resampled.map(self.sources)
-        whitened = sources.map(self.whitening)
-        inputs = {self.stationary: whitened, self.waveform: whitened, self.power: sources}
-        for member, trials in inputs.items():
-            fit_model(member, trials)
-        scores = _centred([trials.map(member).gather()[0] for member, trials in inputs.items()])
-        self.register_buffer("score_mean", scores.mean(0))
-        self.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
-        return self._scores
-
     def _scores(self, resampled: Tensor) -> Tensor:
         """Return the members' scaled scores, (trials, classes, members)."""
         sources = self.sources(resampled)
         whitened = self.whitening(sources)
         scores = _centred([self.stationary(whitened), self.waveform(whitened), self.power(sources)])
         return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
+
+
+def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> None:
+    """Fit each net's members on its own trials, and give each member's scores a variance of 1."""
+    sources = fit_together([net.sources for net in nets], resampled)
+    whitened = fit_together([net.whitening for net in nets], sources)
+    members = [
+        fit_together([net.get_submodule(name) for net in nets], inputs)
+        for name, inputs in zip(SHARES, (whitened, whitened, sources), strict=True)
+    ]
+    for net, *outputs in zip(nets, *members, strict=True):
+        scores = _centred([trials.gather(trials.example.device)[0] for trials in outputs])
+        net.register_buffer("score_mean", scores.mean(0))
+        net.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
 
 
 def _centred(members: list[Tensor]) -> Tensor:

@@ -1,6 +1,6 @@
 """Scores on trials that a model was not fitted on, whatever the trials' order, batches or ranks."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
 import torch
@@ -9,6 +9,9 @@ from torch import Tensor
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Chunk, Step, Trials
 from torch_bttda.rules import require
+
+# Fits one model on each of several sets of trials, and returns their functions to scores.
+FitEach = Callable[[Sequence[Trials]], Sequence[Step]]
 
 N_FOLDS = 4
 MIN_TRIALS = 8
@@ -35,8 +38,8 @@ def deal_folds(known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor) -> Tenso
     return folds
 
 
-def held_out_scores(trials: Trials, fit: Callable[[Trials], Step], view: Step) -> Chunk:
-    """Return each held-out trial's `fit(others)(trial)` and its class number, on the host.
+def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> Chunk:
+    """Return each trial's scores by a model of the other folds, and its class number, on the host.
 
     Folds are dealt by the energy of `view(trial)`.
     """
@@ -64,5 +67,7 @@ def held_out_scores(trials: Trials, fit: Callable[[Trials], Step], view: Step) -
 
     # If no class has two distinct trials, held-out ones would be copies of the others anyway.
     pairs = [(part(f.ne), part(f.eq)) for f in folds.unique() if f >= 0] or [(trials, trials)]
-    scores, labels = zip(*(test.map(fit(train)).gather() for train, test in pairs), strict=True)
+    trains, tests = zip(*pairs, strict=True)
+    results = [test.map(model).gather() for test, model in zip(tests, fit(trains), strict=True)]
+    scores, labels = zip(*results, strict=True)
     return to_host(torch.cat(scores)), torch.cat(labels)

@@ -1,6 +1,7 @@
 """The network of `MotorImageryDecoder`."""
 
 from collections.abc import Sequence
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
@@ -8,11 +9,11 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.frontends.bands import LogCovariances, SourcePower
+from torch_bttda.frontends.bands import LogCovariances, SourcePower, fit_on_same_sources
 from torch_bttda.frontends.covariances import upper_triangles
 from torch_bttda.frontends.whitening import identity_like, inverse_root
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import to_host
+from torch_bttda.inputs.devices import split
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.models.calibration import calibrate
 from torch_bttda.models.folds import require_spare_trials
@@ -103,14 +104,17 @@ class ImageryNet(FittedLayer):
                 "BTTDALayer and LDAHead with fit_layers."
             )
         net = unfitted_copy(self)
+        if isinstance(net.bands, LogCovariances) and isinstance(net.power, nn.Sequential):
+            fit_on_same_sources(net.bands, net.power[0], trials)
         for view in net.children():
             fit_model(view, trials)
         # All views come from one pass, since a loader may shuffle.
         shapes = [view.shape[1:] for view in net._views(trials.example)]
         joined, y = trials.map(
             lambda X: torch.cat([v.flatten(1) for v in net._views(X)], 1)
-        ).gather()
-        bands, lagged, scores = to_host(joined).split([shape.numel() for shape in shapes], 1)
+        ).gather_wide()
+        ends = pairwise(accumulate((shape.numel() for shape in shapes), initial=0))
+        bands, lagged, scores = (joined[:, start:stop] for start, stop in ends)
         return {**net.state_dict(), **_fit_stack(bands.unflatten(1, shapes[0]), lagged, scores, y)}
 
     def upgrade_state(self, state: State) -> State:
@@ -141,14 +145,16 @@ def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> Stat
 
     # Regression on one-hot targets gives about a logit over twice the number of classes.
     to_logits = 2 * len(priors)
-    slope, bias = calibrate(to_logits * fit.held_out, y, priors)
+    calibration = calibrate(to_logits * fit.held_out.cpu(), y.cpu(), priors.cpu())
+    slope, bias = (part.to(K.device) for part in calibration)
     # BTTDA was fitted on these trials, so its scores are too confident. They are scaled by
     # ||held-out scores|| / ||centred BTTDA scores|| before they get their share.
     scale = fit.held_out.norm() * inverse_root((scores - scores.mean(0)).square().sum())
     score_weight = slope * to_logits * BTTDA_SHARE * scale
     dual = slope * to_logits * (1 - BTTDA_SHARE) * fit.dual.T
 
-    on_whole, on_diagonals, on_lagged = fit.weights[:, None, None].split(n_bands)
+    weights = fit.weights[:, None, None]
+    on_whole, on_diagonals, on_lagged = split(weights, n_bands)
     gains = on_whole + on_diagonals * identity_like(logs)
     band_weight = torch.einsum("cn,bnij->cbij", dual, logs) * gains
     lagged_weight = on_lagged[0] * (dual - dual.mean(1, keepdim=True))

@@ -5,6 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_bttda.frontends.whitening import identity_like
+from torch_bttda.inputs.devices import for_solver
+
 N_STEPS = 8
 # The strength of the gamma prior that pulls the kernels' weights towards their shares.
 STRENGTH = 0.5
@@ -34,14 +37,14 @@ def fit_kernels(kernels: Tensor, shares: Tensor, targets: Tensor) -> KernelFit:
     n_trials, n_free = len(targets), targets.shape[1] - 1
     variance = targets.square().sum() / (n_trials * n_free)
     sizes = kernels.diagonal(dim1=1, dim2=2).mean(1).clamp(min=1e-12)
-    flat = kernels.flatten(1)
+    flat, identity = kernels.flatten(1), identity_like(kernels)
 
-    def invert(weights: Tensor, noise: float) -> Tensor:
+    def invert(weights: Tensor, noise: Tensor) -> Tensor:
         covariance = (weights / sizes @ flat).view(n_trials, n_trials) + 1  # for the intercept
-        covariance.diagonal().add_(noise)
-        return torch.cholesky_inverse(torch.linalg.cholesky(covariance))
+        factor = torch.linalg.cholesky(for_solver(covariance.addcmul(identity, noise)))
+        return torch.cholesky_inverse(factor).to(flat.device)
 
-    weights, noise = shares / shares.sum() / 2, 0.5
+    weights, noise = shares / shares.sum() / 2, shares.new_full((), 0.5)
     for _ in range(N_STEPS):
         precision = invert(weights, noise)
         dual = precision @ targets
@@ -49,8 +52,8 @@ def fit_kernels(kernels: Tensor, shares: Tensor, targets: Tensor) -> KernelFit:
         freedom = weights / sizes * (flat @ precision.flatten()) * n_free
         relative = weights / shares / (weights / shares).mean()
         weights = weights * (explained + STRENGTH) / (freedom + STRENGTH * relative)
-        left = float(dual.square().sum() / (variance * n_free * precision.trace()))
-        noise = max(noise * left, MIN_NOISE)
+        left = dual.square().sum() / (variance * n_free * precision.trace())
+        noise = (noise * left).clamp(min=MIN_NOISE)
     precision = invert(weights, noise)
     dual = precision @ targets
     # Leaving a trial out moves the intercept away from its class; the last term takes that back.

@@ -5,9 +5,12 @@ import math
 import torch
 from torch import Tensor
 
+from torch_bttda.core.tensor import kronecker
 from torch_bttda.frontends.evoked import gather_evoked
 from torch_bttda.frontends.signals import smoothing, steps
 from torch_bttda.frontends.sources import smooth_scatter, weighted_contrasts
+from torch_bttda.frontends.whitening import identity_like, mean_diagonal
+from torch_bttda.inputs.devices import for_solver
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
@@ -39,7 +42,9 @@ class StationaryLDA(FittedLayer):
         X, y, width = gather_evoked(trials, self.sfreq)
         contrasts, sizes = weighted_contrasts(X, y, X.new_ones(len(X)))
         noise = stationary_covariance(X - X.mean(0) - contrasts[y])
-        noise.diagonal().add_(6 / math.sqrt(len(X)) * noise.diagonal().mean() + 1e-10)
+        noise = noise + (6 / math.sqrt(len(X)) * mean_diagonal(noise) + 1e-10) * identity_like(
+            noise
+        )
         prior = _contrast_prior(contrasts * sizes.sqrt(), width)
         return {"weight": _solve(noise, _solve(prior + noise, contrasts.flatten(1)) @ prior)}
 
@@ -49,11 +54,12 @@ def stationary_covariance(noise: Tensor) -> Tensor:
     n_trials, n_channels, n_times = noise.shape
     rows = noise.permute(2, 0, 1).flatten(0, 1)
     lagged = [
-        rows[lag * n_trials :].T @ rows[: len(rows) - lag * n_trials] * (1 - lag / n_times)
-        for lag in range(n_times)
+        rows[lag * n_trials :].T @ rows[: len(rows) - lag * n_trials] for lag in range(n_times)
     ]
-    blocks = torch.stack([block.T for block in lagged[:0:-1]] + lagged) / len(rows)
-    times = steps(n_times).long()
+    taper = (1 - steps(n_times).to(noise.device) / n_times)[:, None, None] / len(rows)
+    later = torch.stack(lagged) * taper
+    blocks = torch.cat([later[1:].flip(0).mT, later])
+    times = torch.arange(n_times, device=noise.device)
     covariance = blocks[times[:, None] - times + n_times - 1]
     return covariance.permute(2, 0, 3, 1).reshape(n_channels * n_times, -1)
 
@@ -61,13 +67,15 @@ def stationary_covariance(noise: Tensor) -> Tensor:
 def _contrast_prior(signal: Tensor, width: float) -> Tensor:
     """Return the true contrasts' covariance: smooth, and large where the observed ones are."""
     n_classes, _, n_times = signal.shape
-    spatial, wide = smooth_scatter(signal, width), smoothing(n_times, 2 * width)
+    narrow, wide = (smoothing(n_times, w).to(signal.device) for w in (width, 2 * width))
+    spatial = smooth_scatter(signal, width)
     power = (signal * (spatial @ signal)).sum((0, 1)).clamp(min=0)
     envelope = (wide @ power / wide.sum(1)).sqrt()
-    prior = torch.kron(spatial, smoothing(n_times, width) * envelope * envelope[:, None])
+    prior = kronecker([spatial, narrow * envelope * envelope[:, None]])
     size = PRIOR * signal.square().sum() / (n_classes - 1)
     return prior * (size / prior.trace().clamp(min=1e-300))
 
 
 def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
-    return torch.cholesky_solve(rows.T, torch.linalg.cholesky(matrix)).T
+    factor = torch.linalg.cholesky(for_solver(matrix))
+    return torch.cholesky_solve(rows.T.to(factor.device), factor).T.to(rows.device)

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import as_tensor, check_shape
+from torch_bttda.inputs.devices import to_device
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
@@ -45,7 +46,7 @@ class Affine(nn.Module):
         weight: Tensor = self.weight
         bias: Tensor = self.bias
         if not isinstance(X, Tensor):
-            X = as_tensor(X).to(weight.device)
+            X = to_device(as_tensor(X), weight.device)
         check_shape(X.shape, self.input_shape, "The affine map")
         if X.dtype != weight.dtype:
             X = X if X.is_floating_point() else X.to(weight.dtype)
@@ -88,8 +89,9 @@ def to_affine(model: nn.Module, *, input_shape: Sequence[int] | None = None) -> 
         jacobian = torch.func.jacrev(
             lambda x: exact(x.view(1, *input_shape)).flatten(), chunk_size=256
         )
-        weight = jacobian(origin).contiguous()
-        return Affine(weight.to(like), bias.flatten().to(like), input_shape, bias.shape)
+        parts = jacobian(origin).contiguous(), bias.flatten()
+        weight, offset = (to_device(part, like.device, like.dtype) for part in parts)
+        return Affine(weight, offset, input_shape, bias.shape)
 
 
 def _steps(module: nn.Module, path: str) -> list[nn.Module]:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import as_floats, as_tensor, check_shape, peek_shape
-from torch_bttda.inputs.devices import Device
+from torch_bttda.inputs.devices import Device, check_device, streaming_if_short, to_device
 from torch_bttda.inputs.trials import Trials, as_trials
 from torch_bttda.nn.optimizers import is_left_out, warn_left_out
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
@@ -103,11 +103,14 @@ class FittedLayer(nn.Module):
         """
         self.check_sizes(peek_shape(X)[1:])
         former = list(self.parameters())
+        place = moved_to(self) if device is None else check_device(device)
         with full_precision(), restored_on_failure([self], values=self.has_fixed_shape):
-            trials = as_trials(X, y, moved_to(self) if device is None else device, distributed)
-            fit_layer(self, trials)
+            streaming_if_short(
+                lambda: fit_layer(self, as_trials(X, y, place, distributed, model=self)),
+                distributed,
+            )
             if device is not None:
-                self.to(trials.example.device)
+                self.to(place)
             warn_once([self])
         if self.trainable:
             check_optimizers([self], former)
@@ -142,7 +145,11 @@ class FittedLayer(nn.Module):
     def check_input(self, X: Any) -> Tensor:
         """Return floating-point trials of the fitted shape. Tensors' values are not inspected."""
         shape = require_fit(self)
-        X = as_floats(X) if isinstance(X, Tensor) else as_tensor(X).to(self.format_version.device)
+        X = (
+            as_floats(X)
+            if isinstance(X, Tensor)
+            else to_device(as_tensor(X), self.format_version.device)
+        )
         check_shape(X.shape, shape, type(self).__name__)
         return X
 
@@ -226,7 +233,7 @@ def set_state(
         if (in_place or part.has_fixed_shape) and _fits_into(part, own):
             tensors = part.state_dict(keep_vars=True)
             for name, value in own.items():
-                tensors[name].copy_(value.to(tensors[name].dtype).to(tensors[name].device))
+                tensors[name].copy_(to_device(value, tensors[name].device, tensors[name].dtype))
             _take_facts(part, own)
         else:
             _install(part, own, like.device)
@@ -292,7 +299,7 @@ def _install(layer: FittedLayer, state: State, device: torch.device) -> None:
     with torch.inference_mode(False):
         layout = torch.contiguous_format
         layer.register_state(
-            {k: v.detach().clone(memory_format=layout).to(device) for k, v in state.items()}
+            {k: to_device(v.detach().clone(memory_format=layout), device) for k, v in state.items()}
         )
     _take_facts(layer, state)
 
@@ -323,7 +330,7 @@ def _prepare_load(layer: FittedLayer, saved: State, prefix: str, *_: Any) -> Non
         _take_facts(layer, own)
     # torch cannot copy between every pair of devices.
     saved.update(
-        {prefix + k: v if device.type == "meta" else v.to(device) for k, v in state.items()}
+        {prefix + k: v if device.type == "meta" else to_device(v, device) for k, v in state.items()}
     )
 
 

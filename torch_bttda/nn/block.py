@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.bttda import BlockFit
+from torch_bttda.core.residual import BlockFit
 from torch_bttda.nn.state import Axes, State
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.arrays import peek_shape
-from torch_bttda.inputs.devices import Device
+from torch_bttda.inputs.devices import Device, streaming_if_short
 from torch_bttda.inputs.trials import Trials, as_trials
 from torch_bttda.nn.base import FittedLayer, check_optimizers, fitted_layers, moved_to, warn_once
 from torch_bttda.nn.plan import Plan
@@ -63,10 +63,15 @@ def fit_layers(
         return model
     check_sizes(model, X)
     home = former[0].device if former else moved_to(model)
-    with full_precision():
-        trials = as_trials(X, y, home if device is None else device, distributed)
-    with plan.undone_on_failure(), _moved(model, home, trials.example.device):
-        fit_model(model, trials, plan)
+
+    def fit() -> None:
+        with full_precision():
+            trials = as_trials(X, y, home if device is None else device, distributed, model=model)
+        with _moved(model, home, trials.example.device):
+            fit_model(model, trials, plan)
+
+    with plan.undone_on_failure():
+        streaming_if_short(fit, distributed)
         warn_once(plan.fitted)
     if any(p.requires_grad for p in model.parameters()):
         check_optimizers(plan.fitted, former)

@@ -63,7 +63,7 @@ class LDAHead(FittedLayer):
 def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:
     """Return the tensors of an `LDAHead` that computes a discriminant."""
     return {
-        "weight": head.weight.T * deviation,
+        "weight": head.weight.T * deviation.to(head.weight.device),
         "bias": head.bias,
         "mean": mean,
         "gain": reciprocal(deviation),

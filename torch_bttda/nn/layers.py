@@ -8,12 +8,13 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.bttda import BlockFit, fit_blocks, fit_patterns
+from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
+from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import expand, extract_cores, kronecker, mode_product
 from torch_bttda.inputs.arrays import check_modes
-from torch_bttda.inputs.devices import to_host
+from torch_bttda.inputs.devices import to_device, to_host
 from torch_bttda.inputs.trials import Trials, as_trials
 from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure, set_state
 from torch_bttda.nn.block import Block, blocks_axes, blocks_state, orthonormal, random_block
@@ -189,7 +190,7 @@ class BTTDALayer(FittedLayer):
             for block, fit in zip(self.blocks, fits, strict=True):
                 block.error.fill_(fit.nmse)
                 for parameter, A in zip(block.patterns, fit.patterns, strict=True):
-                    parameter.copy_(A.to(parameter))
+                    parameter.copy_(to_device(A, parameter.device, parameter.dtype))
         return self
 
     def extra_repr(self) -> str:
@@ -210,10 +211,11 @@ class BTTDALayer(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         settings = Settings.of(self)
+        if self.has_fixed_shape:
+            self.check_input(trials.example)
+        (blocks,) = fit_blocks([trials], settings)
         if not self.has_fixed_shape:
-            return blocks_state(fit_blocks(trials, settings))
-        self.check_input(trials.example)
-        blocks = fit_blocks(trials, settings)
+            return blocks_state(blocks)
         # Blocks for which nothing is left keep their place, and explain nothing.
         for R in settings.given_ranks(trials.shape)[len(blocks) :]:
             U = [torch.eye(*size) for size in zip(trials.shape, R, strict=True)]

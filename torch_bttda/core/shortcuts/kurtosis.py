@@ -5,11 +5,15 @@ It changes slowly, so it is measured now and then, and taken to hold in between.
 """
 
 import math
-from collections.abc import Sequence
 
-from torch_bttda.core.residual import Residual
-from torch_bttda.core.scatter import Subspaces
+import torch
+from torch import Tensor
+
+from torch_bttda.core.batch import BatchRanks, Rows, column, stack
+from torch_bttda.core.residual import Residuals
+from torch_bttda.core.scatter import Projection
 from torch_bttda.core.settings import Settings
+from torch_bttda.core.subspaces import Subspaces
 
 # Under this tolerance, the kurtosis is followed through every block.
 TIGHT = 1e-2
@@ -23,25 +27,46 @@ class Kurtosis:
     followed on the way there too, since the path decides which of several optima is found.
     """
 
-    def __init__(self, X: Residual, modes: Sequence[int], settings: Settings) -> None:
+    def __init__(self, X: Residuals, R: BatchRanks, U: Subspaces, settings: Settings) -> None:
         tight = settings.tol < TIGHT
-        is_inherited = X.n_blocks >= 2 and all(k in X.kurtosis for k in modes)
-        self._X, self._tol = X, settings.tol
-        self._needed = settings.shrinkage == "lw" and (tight or not is_inherited)
+        self._X, self._R, self._tol = X, R, settings.tol
         self._stride = math.sqrt(settings.tol) if tight else math.inf
-        self._turned = math.inf  # the subspaces' angle since the last measurement
-        self.known = dict(X.kurtosis)
-        self.is_due = self._needed and tight
+        self._values = [column([E.kurtosis.get(k, 1.0) for E in X.items], X.means) for k in X.modes]
+        self._measured = [set(E.kurtosis) for E in X.items]
+        self._needed = []
+        for b, E in enumerate(X.items):
+            modes = {k for k in X.modes if b in U.rows[k].numbers}
+            is_inherited = len(E.blocks) >= 2 and modes <= self._measured[b]
+            self._needed.append(settings.shrinkage == "lw" and (tight or not is_inherited))
+        self._turned = [math.inf] * len(R)  # the subspaces' angle since the last measurement
+        self.is_due = [needed and tight for needed in self._needed]
 
-    def fourth_moment(self, k: int, U: Subspaces, gaussian: float) -> float:
-        """Return the fourth moment of mode `k`, given what it would be for Gaussian fibres."""
-        if self.is_due:
+    def fourth_moment(self, k: int, U: Subspaces, gaussian: Tensor) -> Tensor:
+        """Return the fourth moments of mode `k`, given what they would be for Gaussian fibres."""
+        X, rows = self._X, U.rows[k]
+        if due := [b for b in rows.numbers if self.is_due[b]]:
             # Fibres, unlike their scatter, depend on the basis within each subspace.
-            self.known[k] = self._X.noise.fourth_moment(k, self._X.principal_bases(U)) / gaussian
-        return gaussian * self.known.get(k, 1.0)
+            bases = U.principal_bases(X.totals)
+            sums = [
+                X.items[b].noise.fourth_moment(k, Projection(bases, [], b, self._R[b])) for b in due
+            ]
+            expected = Rows.of([rows.numbers.index(b) for b in due], gaussian).take(gaussian)
+            found = stack(sums, X.device).view(-1, 1, 1) / expected.clamp(min=1e-300)
+            self._values[k] = Rows.of(due, X.means).put(self._values[k], found)
+            for b in due:
+                self._measured[b].add(k)
+        return gaussian * rows.take(self._values[k])
 
-    def end_sweep(self, n_sweeps: int, change: float) -> None:
-        """Take note of a sweep's angle, and decide whether the next sweep measures."""
-        self._turned = change if self.is_due else self._turned + change
+    def end_sweep(self, b: int, n_sweeps: int, change: float) -> None:
+        """Take note of the angle of a problem's sweep, and decide whether its next one measures."""
+        self._turned[b] = change if self.is_due[b] else self._turned[b] + change
         settling = change < 2 * self._tol or n_sweeps % 32 == 0
-        self.is_due = self._needed and self._turned > (10 * self._tol if settling else self._stride)
+        limit = 10 * self._tol if settling else self._stride
+        self.is_due[b] = self._needed[b] and self._turned[b] > limit
+
+    def known(self) -> list[dict[int, float]]:
+        """Return each problem's kurtosis, for the modes in which it has been measured."""
+        values = torch.cat(self._values, 1).flatten(1).tolist()
+        return [
+            {k: own[k] for k in modes} for own, modes in zip(values, self._measured, strict=True)
+        ]

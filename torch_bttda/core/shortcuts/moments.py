@@ -6,7 +6,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torch_bttda.core.scatter import Noise, Subspaces
+from torch_bttda.core.scatter import Noise, Projection
 from torch_bttda.core.tensor import Factors, gram, multiply_pairs, pair_modes, reduce_pairs
 from torch_bttda.inputs.trials import Trials
 
@@ -15,7 +15,7 @@ MAX_MOMENTS = 2**24
 
 
 class CachedNoise(Noise):
-    """Sums from the second moments, held on the host with axes (D1, D1, ..., DK, DK).
+    """Sums from the second moments, held with axes (D1, D1, ..., DK, DK).
 
     Only the fourth moments still need the trials.
     """
@@ -24,31 +24,49 @@ class CachedNoise(Noise):
         super().__init__(trials, scale)
         (moments,) = self.sum(lambda E: [gram(E.flatten(0, -2))])
         self._moments = pair_modes(moments, trials.shape, trials.shape)
-        self._crossed: tuple[Factors, Tensor] | None = None
+        self._crossed: Tensor | None = None
 
     @property
     def is_small(self) -> bool:
         return self._moments.numel() < 2**20
 
+    @property
+    def bytes_per_update(self) -> int:
+        return self._moments.nbytes
+
     def mode_scatters(self) -> list[Tensor]:
-        units = [torch.eye(size).to(self._moments).view(-1) for size in self.trials.shape]
+        units = [
+            torch.eye(size, dtype=torch.float64, device=self._moments.device).view(-1)
+            for size in self.trials.shape
+        ]
         return [reduce_pairs(self._moments, units, mode) for mode in range(len(units))]
 
-    def scatter(self, mode: int, subspaces: Subspaces) -> Tensor:
-        return reduce_pairs(self._moments, subspaces.projectors, mode)
+    def scatter(self, mode: int, U: Projection) -> Tensor:
+        if self.is_small:  # these follow the solver, since a transfer costs more than the sum
+            self._moments = self._moments.to(U.projectors[0].device)
+        weights = [
+            P if k == mode else P[U.number].view(-1).to(self._moments.device)
+            for k, P in enumerate(U.projectors)
+        ]
+        return reduce_pairs(self._moments, weights, mode)
 
     def cross(self, weights: Factors) -> Tensor:
-        # The forward fit and the deflation both ask for it.
-        if self._crossed is None or self._crossed[0] is not weights:
-            self._crossed = weights, multiply_pairs(self._moments, weights, 0).permute(self._swap)
-        return self._crossed[1]
+        # The deflation that follows a forward fit needs it again.
+        weights = [U.to(self._moments.device) for U in weights]
+        self._crossed = multiply_pairs(self._moments, weights, 0).permute(self._swap)
+        return self._crossed
 
     def deflated(self, weights: Factors, patterns: Factors) -> Self:
         # With C = E'G and the reconstruction G A', the moments lose H + H', H = (C - A G'G / 2) A'.
-        C, transposed = self.cross(weights), [A.T for A in patterns]
+        rest = super().deflated(weights, patterns)
+        C, device = (
+            self.cross(weights) if self._crossed is None else self._crossed,
+            self._moments.device,
+        )
+        weights, transposed = [U.to(device) for U in weights], [A.T.to(device) for A in patterns]
+        self._crossed = rest._crossed = None
         C = C.sub(multiply_pairs(multiply_pairs(C, weights, 0), transposed, 0), alpha=0.5)
         H = multiply_pairs(C.permute(self._swap), transposed, 0)
-        rest = super().deflated(weights, patterns)
         rest._moments = (self._moments - H).sub_(H.permute(self._swap))
         return rest
 
@@ -65,9 +83,9 @@ def choose_noise(trials: Trials, scale: float, n_blocks: int) -> Noise:
     # product that forms the moments does about eight multiplications in the time of a read.
     updates = 10 * n_blocks * len(trials.shape)
     cached = trials.n_trials * size / 8 + (updates + 20 * n_blocks) * size
-    # Reading a loader or waiting for a device costs far more than the arithmetic, and the calls
-    # of any pass cost as much as some 50,000 reads.
-    slowness = 2 if trials.resident and trials.example.is_cpu else 40
+    # Reading a loader or uploading costs far more than the arithmetic, and the calls of any pass
+    # cost as much as some 50,000 reads.
+    slowness = 2 if trials.resident else 40
     passes = updates * slowness * (trials.n_trials + 50_000 / size)
     strategy = CachedNoise if size**2 <= MAX_MOMENTS and cached < passes else Noise
     return strategy(trials, scale)

@@ -4,8 +4,6 @@ Filtering cut epochs leaves noise at their edges. Averaged diagonals hide it, an
 would go just there.
 """
 
-import math
-
 import torch
 from torch import Tensor
 
@@ -13,11 +11,11 @@ from torch import Tensor
 NONSTATIONARY = 4.0
 
 
-def refutes_toeplitz(S: Tensor, predicted: Tensor, size: int, n_fibres: int) -> bool:
-    """Whether `u'S u > NONSTATIONARY * chance * u'predicted u` in any direction `u`.
+def refutes_toeplitz(S: Tensor, predicted: Tensor, size: Tensor, n_fibres: Tensor) -> Tensor:
+    """For each of a batch, whether some `u` has `u'S u > NONSTATIONARY * chance * u'predicted u`.
 
     `chance` is the largest such ratio that sampling alone gives (Marchenko and Pastur).
     """
-    chance = (1 + math.sqrt(size / n_fibres)) ** 2
-    margin = predicted.sub(S, alpha=1 / (NONSTATIONARY * chance))
-    return bool(torch.linalg.cholesky_ex(margin).info)
+    chance = (size / n_fibres).sqrt_().add_(1).square_()
+    margin = predicted.addcdiv(S, chance, value=-1 / NONSTATIONARY)
+    return torch.linalg.cholesky_ex(margin).info.bool().view(-1, 1, 1)
