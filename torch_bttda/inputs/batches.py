@@ -1,0 +1,70 @@
+"""Finding the trials and the labels in a batch, however a dataset has packed them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+TRIAL_KEYS = ("X", "x", "trials", "eeg", "data", "input", "inputs", "signal")
+LABEL_KEYS = ("y", "label", "labels", "target", "targets")
+
+
+def trials_of(batch: Any) -> Any:
+    """Return a batch's trials: its first entry, or by name, or the only one with the most axes."""
+    if isinstance(batch, Tensor | np.ndarray):
+        return batch
+    fields = fields_of(batch)
+    names = [name for name in (*TRIAL_KEYS, 0) if name in fields][:1]
+    if not names:
+        axes = {name: getattr(value, "ndim", 0) for name, value in fields.items()}
+        names = [name for name in axes if name not in LABEL_KEYS and axes[name] > 1]
+        names = [name for name in names if axes[name] == max(map(axes.__getitem__, names))]
+    if len(names) != 1:
+        raise ValueError(
+            f"A batch must be (X, y, ...), or have its trials under one of {TRIAL_KEYS}, but got "
+            f"a {type(batch).__name__} with the entries {list(fields)}."
+        )
+    found = fields[names[0]]
+    return trials_of(found) if isinstance(found, Mapping) else found
+
+
+def labels_of(batch: Any, key: int | str | None = None) -> Any:
+    """Return a batch's labels: those under `key`, or under a usual name, or its second entry.
+
+    One-hot rows, smoothed or not, become class numbers. Other labels are returned unchecked.
+    """
+    fields = fields_of(batch)
+    for name in (*LABEL_KEYS, 1) if key is None else (key,):
+        if name in fields:
+            return from_one_hot(fields[name])
+    asked = f"under one of {LABEL_KEYS}" if key is None else f"under label_key={key!r}"
+    raise ValueError(
+        f"A batch must be (X, y, ...), or have its labels {asked}; FitLayers(label_key=...) names "
+        f"another entry. Got a {type(batch).__name__} with the entries {list(fields)}."
+    )
+
+
+def fields_of(batch: Any) -> dict[Any, Any]:
+    """Return the entries of a sequence, a mapping, a named tuple or a dataclass."""
+    if isinstance(batch, Mapping):
+        return dict(batch)
+    named = batch._asdict() if hasattr(batch, "_asdict") else getattr(batch, "__dict__", {})
+    return {**named, **dict(enumerate(batch if isinstance(batch, Sequence) else ()))}
+
+
+def from_one_hot(y: Any) -> Any:
+    """Return class numbers if `y`, (trials, classes), is one-hot, and otherwise `y` itself."""
+    is_numeric = isinstance(y, Tensor) or (isinstance(y, np.ndarray) and y.dtype.kind in "biuf")
+    if not is_numeric or y.ndim != 2 or y.shape[1] < 2:
+        return y
+    rows = y.detach().cpu().double() if isinstance(y, Tensor) else torch.tensor(y.astype(float))
+    ordered = rows.sort(1).values
+    # Label smoothing leaves one high value in each row, and the same low one elsewhere.
+    low, high = ordered[:1, :1], ordered[:1, -1:]
+    is_hot = (ordered[:, :-1] == low).all() and (ordered[:, -1:] == high).all()
+    is_shares = (low >= 0).all() and (high > low).all() and ((rows.sum(1) - 1).abs() < 0.01).all()
+    if not (is_hot and is_shares):
+        return y
+    return rows.argmax(1).to(y.device) if isinstance(y, Tensor) else rows.argmax(1).numpy()
