@@ -1,7 +1,10 @@
 """Front ends for evoked responses, which are smooth in time and locked to a stimulus."""
 
+import math
+
 from torch import Tensor
 
+from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.signals import resampling, smoothing, wavelets
 from torch_bttda.frontends.whitening import inverse_root
@@ -24,6 +27,7 @@ class Resampling(SignalLayer):
     """
 
     axes = {"varies": ("channels", "times"), "matrix": ("times", "kept")}
+    max_seconds = math.inf
 
     def forward(self, X: Tensor) -> Tensor:
         X = without_offsets(self.check_input(X), self.varies)
@@ -70,6 +74,7 @@ class WaveletPower(EvokedLayer):
         "mean": ("sources", "frequencies", "windows"),
     }
 
+    @single_or_better
     def forward(self, X: Tensor) -> Tensor:
         X = self.check_input(X)
         power = self._power(X, self.wavelets.to(X.dtype))
