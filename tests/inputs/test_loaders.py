@@ -48,6 +48,10 @@ LOADERS = {
     "batched by the dataset": lambda d: data.DataLoader(Stream(data.DataLoader(d, 64)), None),
     "list of batches": lambda d: [[part.numpy() for part in b] for b in data.DataLoader(d, 64)],
     "more than X and y": lambda d: data.DataLoader([(*trial, "subject 1") for trial in d], 64),
+    "dictionaries": lambda d: data.DataLoader([{"label": y, "epoch": X} for X, y in d], 64),
+    "one-hot": lambda d: data.DataLoader([(X, torch.eye(2)[y]) for X, y in d], 299),
+    "smoothed": lambda d: data.DataLoader([(X, 0.1 + 0.8 * np.eye(2)[y]) for X, y in d], 64),
+    "a label for each time": lambda d: data.DataLoader([(X, y.expand(1, 24)) for X, y in d], 299),
     "text labels": lambda d: data.DataLoader([(X, "ab"[y]) for X, y in d], 64),
 }
 
@@ -75,6 +79,38 @@ def test_each_layer_fits_from_a_loader(dataset, kind, step):
 def test_only_a_samplers_subset_is_read(dataset):
     loader = data.DataLoader(dataset, 32, sampler=data.SubsetRandomSampler(range(0, 300, 2)))
     assert_fits_as_in_memory(loader, *dataset[::2])
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [data.SequentialSampler, data.RandomSampler, data.SubsetRandomSampler],
+)
+def test_a_subclass_of_a_sampler_picks_its_own_trials(dataset, kind):
+    class Even(kind):
+        epoch = 0
+
+        def __iter__(self):
+            self.epoch += 1
+            return (index for index in super().__iter__() if index % 2 == 0)
+
+    sampler = Even(range(300))
+    assert_fits_as_in_memory(data.DataLoader(dataset, 32, sampler=sampler), *dataset[::2])
+    assert sampler.epoch == 0
+
+
+def test_one_shard_of_a_distributed_sampler_is_the_one_that_it_draws(dataset):
+    sampler = data.DistributedSampler(dataset, num_replicas=2, rank=1)
+    assert_fits_as_in_memory(data.DataLoader(dataset, 32, sampler=sampler), *dataset[list(sampler)])
+
+
+def test_labels_that_change_between_passes_warn(dataset):
+    def flip(trials):
+        X, y = data.default_collate(trials)
+        return X, y ^ (torch.rand(len(y)) < 0.1)
+
+    torch.manual_seed(0)
+    with pytest.warns(UserWarning, match="other labels on each pass"):
+        Standardize().fit(data.DataLoader(dataset, 64, collate_fn=flip))
 
 
 def test_a_loader_subclass_keeps_its_own_steps(dataset):
@@ -115,7 +151,10 @@ def with_nan(dataset):
         (lambda d: data.DataLoader(Stream(iter(d)), 64), "one-shot"),
         (lambda d: d, r"DataLoader\(dataset"),
         (lambda d: data.DataLoader(d.tensors[0], 64), r"must be \(X, y, ...\)"),
-        (lambda d: data.DataLoader([{"X": X, "y": y} for X, y in d], 64), r"must be \(X, y, ...\)"),
+        (lambda d: data.DataLoader([{"X": X, "z": y} for X, y in d], 64), r"entries \['X', 'z'\]"),
+        (lambda d: data.DataLoader([(X, (y, y, 0.3)) for X, y in d], 64), "Mixup"),
+        (lambda d: [(d[:][0], torch.rand(300, 2).softmax(1))], "soft"),
+        (lambda d: data.DataLoader(d, 64, sampler=(i for i in range(300))), "one-shot"),
         (lambda d: [d[:9], (d[9:][0][..., 1:], d[9:][1])], r"trial 9 has \(6, 23\)"),
         (lambda d: [d[:200], (d[200:][0], ["a"] * 100)], "all text or all numbers"),
         (lambda d: data.DataLoader(data.Subset(d, range(100)), 64), "one class"),

@@ -1,6 +1,8 @@
 """Finding the trials and the labels in a batch, however a dataset has packed them."""
 
+import math
 from collections.abc import Mapping, Sequence
+from dataclasses import is_dataclass
 from typing import Any
 
 import numpy as np
@@ -46,12 +48,52 @@ def labels_of(batch: Any, key: int | str | None = None) -> Any:
     )
 
 
+def label_of_each_trial(batch: Any, key: int | str | None = None) -> Any:
+    """Return `labels_of(batch)` for a fit, which needs each trial to be of one class."""
+    y = labels_of(batch, key)
+    if _is_mixup(y):
+        raise _not_classes("Mixup's (y_a, y_b, lam)")
+    if not isinstance(y, Tensor | np.ndarray) or math.prod(y.shape[1:]) < 2:
+        return y
+    if len(y) == 1 and len(trials_of(batch)) > 1:  # a row of labels, as MATLAB stores them
+        return y
+    targets: Any = y.reshape(len(y), math.prod(y.shape[1:]))  # one for each crop or time
+    if (targets != targets[:, :1]).any():
+        raise _not_classes(f"mixed, soft or time-varying targets of shape {tuple(y.shape)}")
+    return targets[:, 0]
+
+
+def _is_mixup(y: Any) -> bool:
+    """Whether labels are Mixup's `(y_a, y_b, lam)`."""
+    is_triple = isinstance(y, list | tuple) and len(y) == 3
+    return is_triple and all(getattr(part, "ndim", 0) == 1 for part in y[:2])
+
+
+def _not_classes(found: str) -> ValueError:
+    return ValueError(
+        f"A fit needs one label per trial, but a batch has {found}. Call "
+        "fit_layers(model, X, y) on the training trials and their classes before training."
+    )
+
+
 def fields_of(batch: Any) -> dict[Any, Any]:
     """Return the entries of a sequence, a mapping, a named tuple or a dataclass."""
     if isinstance(batch, Mapping):
         return dict(batch)
     named = batch._asdict() if hasattr(batch, "_asdict") else getattr(batch, "__dict__", {})
     return {**named, **dict(enumerate(batch if isinstance(batch, Sequence) else ()))}
+
+
+def tensors_in(batch: Any) -> list[Tensor]:
+    """Return the tensors and the numeric arrays of a batch, however deep they lie."""
+    if isinstance(batch, np.ndarray):
+        return [torch.tensor(batch.astype(float))] if batch.dtype.kind in "biuf" else []
+    if isinstance(batch, Tensor):
+        return [batch]
+    if isinstance(batch, Mapping | list | tuple) or is_dataclass(batch):
+        parts = batch if isinstance(batch, list | tuple) else fields_of(batch).values()
+        return [tensor for part in parts for tensor in tensors_in(part)]
+    return []
 
 
 def from_one_hot(y: Any) -> Any:
