@@ -1,24 +1,35 @@
 """Which modules of a model a fit still has to reach, and what it does at each."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 
+import torch
 from torch import Tensor, nn
 
+from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fit_layer, fitted_layers, restored_on_failure
 from torch_bttda.nn.batchnorm import by_trial, is_new_norm, set_statistics
+from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.rules import require
+
+
+class ShapeChanged(ValueError):
+    """A refit in training needs tensors of other shapes than the optimizer and DDP hold."""
 
 
 class Plan:
     """The layers to fit, and the new BatchNorms that may stand before them.
 
     Whoever runs the model calls `fit` on each of `waiting_in(model)` as the data reach it.
-    `refit` is as for `fit_layers`.
+    `refit` is as for `fit_layers`. `in_training` is for a refit among modules that have learnt
+    to read the layers: ranks are kept, new factors are turned towards the old ones, and a layer
+    whose tensors change shape all the same raises `ShapeChanged`.
     """
 
-    def __init__(self, model: nn.Module, refit: bool | FittedLayer = False) -> None:
+    def __init__(
+        self, model: nn.Module, refit: bool | FittedLayer = False, *, in_training: bool = False
+    ) -> None:
         layers = fitted_layers(model)
         is_known = refit in layers if isinstance(refit, nn.Module) else refit in (True, False)
         require(is_known, "refit", "True, False or one of the model's fitted layers", refit)
@@ -26,7 +37,7 @@ class Plan:
         self.fitted: list[FittedLayer] = []
         self._norms = [module for module in model.modules() if self.layers and is_new_norm(module)]
         self._set_norms: list[nn.Module] = []
-        self._in_place = bool(refit)
+        self._in_place, self._in_training = bool(refit), in_training
         # Until the data reach this layer, those that have a fit keep it.
         self._first = refit if isinstance(refit, nn.Module) else None
         self._all_layers = list(self.layers)
@@ -51,7 +62,9 @@ class Plan:
             self._first = None
         done = [layer for layer in fitted_layers(module) if layer.is_fitted]
         if self._first is None or not module.is_fitted:
-            done = fit_layer(module, trials, in_place=self._in_place)
+            is_read = self._in_training and module.is_fitted
+            with _continuing(module) if is_read else nullcontext():
+                done = fit_layer(module, trials, in_place=self._in_place)
             self.fitted.append(module)
         self.layers = [layer for layer in self.layers if layer not in done]
 
@@ -65,3 +78,31 @@ class Plan:
             for norm in self._set_norms:
                 norm.reset_running_stats()  # type: ignore[operator]
             raise
+
+
+@contextmanager
+def _continuing(layer: FittedLayer) -> Iterator[None]:
+    """Make a refit inside the block change a layer's output as little as the new fit allows."""
+    shapes = {name: tensor.shape for name, tensor in layer.state_dict().items()}
+    blocks = layer.blocks if isinstance(layer, BTTDALayer) else []
+    former = [[to_host(U).clone() for U in block.weights] for block in blocks]
+    with ExitStack() as undo:
+        for part in fitted_layers(layer):
+            if isinstance(part, BTTDALayer):
+                ranks = [block.ranks for block in part.blocks]
+                held = {"n_blocks": len(ranks), "ranks": ranks, "theta": None}
+                if part is layer:  # blocks for which nothing is left keep their place
+                    held["has_fixed_shape"] = True
+                for name, value in held.items():
+                    undo.callback(setattr, part, name, getattr(part, name))
+                    setattr(part, name, value)
+        yield
+    if shapes != {name: tensor.shape for name, tensor in layer.state_dict().items()}:
+        raise ShapeChanged(f"a new fit of {type(layer).__name__} has tensors of other shapes")
+    # A fit fixes each mode's subspace, but a sign or the order of its columns may flip. Of all
+    # its bases, take the one nearest to the old (Procrustes); the deflation is the same for all.
+    for block, old_weights in zip(blocks, former, strict=True):
+        for U, A, old in zip(block.weights, block.patterns, old_weights, strict=True):
+            left, _, right = torch.linalg.svd(to_host(U).T @ old)
+            for factor in (U, A):
+                factor.copy_((to_host(factor) @ left @ right).to(factor.dtype).to(factor.device))
