@@ -1,11 +1,14 @@
 """`FitLayers` with modules as users write them."""
 
 import copy
+import itertools
+import signal
 
 import pytest
 import torch
 from lightning.pytorch import Callback, LightningDataModule
-from lightning.pytorch.callbacks import ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, WeightAveraging
+from lightning.pytorch.plugins import MixedPrecision
 from lightning_kit import (
     Users,
     assert_same_function,
@@ -16,10 +19,19 @@ from lightning_kit import (
     trials,
 )
 from torch import nn
-from torch.utils.data import DataLoader, WeightedRandomSampler
+from torch.utils.data import (
+    DataLoader,
+    IterableDataset,
+    RandomSampler,
+    Subset,
+    SubsetRandomSampler,
+    TensorDataset,
+    WeightedRandomSampler,
+)
+from torchmetrics import Accuracy
 
 from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers
-from torch_bttda.lightning import FitLayers
+from torch_bttda.lightning import BTTDAModule, FitLayers
 
 X, y = trials()
 
@@ -108,6 +120,7 @@ CASES = {
     "augmenting": lambda: (Augmenting(decoder()), loader()),
     "windows": lambda: (Users(decoder()), loader(X, y, torch.zeros(len(y), 3))),
     "dictionaries": lambda: (Named(decoder()), dictionaries("label")),
+    "one-hot": lambda: (Users(decoder()), loader(X, torch.eye(2)[y])),
     "resampled": lambda: (Users(decoder()), loader(sampler=WeightedRandomSampler(1 + y, 99))),
 }
 
@@ -122,7 +135,7 @@ def test_any_module_gets_the_in_memory_fit(case, fitted):
 
 
 def test_inputs_too_many_to_keep_are_read_again(fitted, monkeypatch):
-    monkeypatch.setattr("torch_bttda.lightning.fitting.CACHED_VALUES", 5000)
+    monkeypatch.setattr("torch_bttda.inputs.passes.CACHED_VALUES", 5000)
     module = Users(decoder())
     trainer(FitLayers()).fit(module, loader(shuffle=True))
     assert_same_function(module.net, fitted, X)
@@ -232,13 +245,14 @@ def test_unfreezing_equals_a_group_with_a_lower_rate(kind, lists_the_layer):
     torch.testing.assert_close(net.state_dict(), expected.state_dict(), atol=2e-6, rtol=0)
 
 
-@pytest.mark.parametrize("stop", [1, 3])
+@pytest.mark.parametrize(("stop", "refit_every"), [(1, None), (3, None), (2, 2), (3, 2)])
 @pytest.mark.filterwarnings("ignore:Checkpoint directory .* is not empty")
-def test_a_resumed_run_ends_where_an_unbroken_one_ends(stop, tmp_path):
+def test_a_resumed_run_ends_where_an_unbroken_one_ends(stop, refit_every, tmp_path):
     def run(data, ckpt_path=None):
         module = Users(lazy_network())
         saver = ModelCheckpoint(tmp_path, "{epoch}", save_top_k=-1)
-        fit = trainer(FitLayers(unfreeze_at=2), saver, max_epochs=5, enable_checkpointing=True)
+        callback = FitLayers(unfreeze_at=2, refit_every=refit_every)
+        fit = trainer(callback, saver, max_epochs=5, enable_checkpointing=True)
         fit.fit(module, data, ckpt_path=ckpt_path, weights_only=True)
         return module.state_dict()
 
@@ -312,7 +326,283 @@ def test_a_layer_that_is_never_called_is_named():
         trainer(FitLayers()).fit(module, loader())
 
 
-@pytest.mark.parametrize("options", [{"unfreeze_at": -1}, {"unfreeze_at": 0.5}, {"lr_factor": 2}])
+@pytest.mark.parametrize(
+    "options", [{"unfreeze_at": -1}, {"unfreeze_at": 0.5}, {"lr_factor": 2}, {"refit_every": 0}]
+)
 def test_bad_settings(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         FitLayers(**options)
+
+
+N_SEEN = 96
+SEEN = torch.arange(len(y)) < N_SEEN
+cross_entropy = nn.functional.cross_entropy
+
+
+def stepping(loss):
+    class Stepping(Users):
+        def training_step(self, batch, batch_idx):
+            return loss(self, *batch)
+
+    return Stepping(decoder())
+
+
+def selecting(module, X, y, is_used):
+    return cross_entropy(module.net(X[is_used]), y[is_used]) if is_used.any() else None
+
+
+def ignoring():
+    module = stepping(lambda module, X, y: module.loss(module.net(X), y))
+    module.loss = nn.CrossEntropyLoss(ignore_index=9)
+    return module
+
+
+class Filtering(Users):
+    def on_before_batch_transfer(self, batch, dataloader_idx):
+        return [part[batch[2]] for part in batch]
+
+
+class Endless(IterableDataset):
+    def __iter__(self):
+        return itertools.cycle(zip(X, y, strict=True))
+
+
+def mixed_up(*tensors):
+    order = torch.randperm(len(y), generator=torch.Generator().manual_seed(0))
+    return loader(*(tensor[order] for tensor in tensors))
+
+
+KEPT_OUT = {
+    "subset": lambda: (None, DataLoader(Subset(TensorDataset(X, y), range(N_SEEN)), 32), {}),
+    "sampler": lambda: (None, loader(sampler=SubsetRandomSampler(range(N_SEEN))), {}),
+    "weights": lambda: (None, loader(sampler=WeightedRandomSampler(SEEN, 50)), {}),
+    "limit": lambda: (None, loader(), {"limit_train_batches": 3}),
+    "limit as a share": lambda: (None, loader(), {"limit_train_batches": 0.7}),
+    "endless": lambda: (None, DataLoader(Endless(), 32), {"limit_train_batches": 3}),
+    "overfit": lambda: (None, loader(shuffle=True), {"overfit_batches": 3}),
+    "transfer hook": lambda: (Filtering(decoder()), mixed_up(X, y, SEEN), {}),
+    "ignored by default": lambda: (None, mixed_up(X, y.where(SEEN, -100)), {}),
+    "ignore_index": lambda: (ignoring(), mixed_up(X, y.where(SEEN, 9)), {}),
+    "mask": lambda: (stepping(selecting), mixed_up(X, y, SEEN), {}),
+    "skipped batches": lambda: (stepping(selecting), loader(X, y, SEEN), {}),
+    "reordered": lambda: (
+        stepping(lambda module, X, y: cross_entropy(module.net(X.flip(0)), y.flip(0))),
+        loader(X[SEEN], y[SEEN]),
+        {},
+    ),
+}
+
+
+@pytest.mark.parametrize("case", KEPT_OUT)
+@pytest.mark.filterwarnings("ignore:You requested to overfit", "ignore:`training_step` returned")
+def test_the_fit_sees_only_what_training_sees(case):
+    module, data, options = KEPT_OUT[case]()
+    module = module or Users(decoder())
+    trainer(FitLayers(), **options).fit(module, data)
+    assert_same_function(module.net, fit_layers(decoder(), X[SEEN], y[SEEN]), X)
+
+
+def weighing(module, X, y, weights):
+    return (weights * cross_entropy(module.net(X), y, reduction="none")).mean()
+
+
+class NoisyTransfer(Users):
+    def on_after_batch_transfer(self, batch, dataloader_idx):
+        return batch[0] + torch.randn_like(batch[0]), batch[1]
+
+
+class SplitAnew(Users):
+    def train_dataloader(self):
+        drawn = torch.randperm(len(y))[:N_SEEN]
+        return loader(X[drawn], y[drawn])
+
+
+ORDER = y.argsort()
+INEXACT = {
+    "limit_train_batches takes": lambda: (None, loader(shuffle=True), {"limit_train_batches": 2}),
+    "leaves a class": lambda: (None, loader(X[ORDER], y[ORDER]), {"limit_train_batches": 2}),
+    "fast_dev_run": lambda: (None, loader(), {"fast_dev_run": True}),
+    "max_steps": lambda: (None, loader(), {"max_steps": 2}),
+    "num_samples=40": lambda: (None, loader(sampler=RandomSampler(y, num_samples=40)), {}),
+    "ignores 54 of the 150": lambda: (stepping(weighing), mixed_up(X, y, SEEN.float()), {}),
+    "transfer hook": lambda: (NoisyTransfer(decoder()), loader(), {}),
+    "other trials on each call": lambda: (SplitAnew(decoder()), None, {}),
+}
+
+
+@pytest.mark.parametrize("message", INEXACT)
+def test_what_cannot_be_followed_is_named(message):
+    module, data, options = INEXACT[message]()
+    with pytest.warns(UserWarning, match=message):
+        trainer(FitLayers(), **options).fit(module or Users(decoder()), data)
+
+
+def test_looking_at_the_loss_leaves_no_trace_and_takes_no_sure_trial_for_ignored():
+    def loss(module, X, y):
+        logits = module.net(X)  # so sure that the gradients are exactly 0
+        module.accuracy.update(logits, y)
+        module.outputs.append(logits)
+        return cross_entropy(logits, y)
+
+    module = stepping(loss)
+    module.accuracy, module.outputs = Accuracy("multiclass", num_classes=2), []
+    trainer(FitLayers()).fit(module, loader(X + 100 * y[:, None, None], y))
+    assert module.accuracy.update_count == len(module.outputs) == 5
+
+
+def test_crops_made_in_the_step_are_refused():
+    module = stepping(lambda module, X, y: module.net(torch.cat([X[..., :12], X[..., 12:]])))
+    with pytest.raises(ValueError, match="64 rows of a batch of 32"):
+        trainer(FitLayers()).fit(module, loader())
+
+
+def test_a_new_batchnorm_gets_the_statistics_of_the_data():
+    net = nn.Sequential(nn.BatchNorm1d(5), BTTDALayer(2), LDAHead())
+    trainer(FitLayers(), max_epochs=0).fit(Users(net), loader(X + 50, y, batch_size=149))
+    torch.testing.assert_close(net[0].running_mean, X.mean((0, 2)) + 50)
+    torch.testing.assert_close(net[0].running_var, X.var((0, 2), correction=0))
+
+
+def test_a_sized_layer_is_fitted_in_place():
+    net = nn.Sequential(BTTDALayer(2, ranks=2, input_shape=X.shape[1:]), nn.Linear(8, 2))
+    before = list(net.parameters())
+    trainer(FitLayers()).fit(Users(net), loader())
+    assert set(before) == set(net.parameters())
+    assert_same_function(net[0], BTTDALayer(2, ranks=2).fit(X, y), X)
+
+
+class Snapshots(Callback):
+    """Copies the net and its optimizer's state as each epoch starts and ends."""
+
+    def __init__(self):
+        self.starts, self.ends, self.moments, self.parameters = [], [], [], []
+
+    def on_train_epoch_start(self, trainer, module):
+        self.starts.append(copy.deepcopy(module.net))
+        self.moments.append(set(trainer.optimizers[0].state))
+        self.parameters.append(set(module.parameters()))
+
+    def on_train_epoch_end(self, trainer, module):
+        self.ends.append(copy.deepcopy(module.net))
+
+
+def test_a_refit_follows_a_stem_that_learns():
+    torch.manual_seed(0)
+    layer, seen = BTTDALayer(2, theta=0.6, trainable=True), Snapshots()
+    module = Users(nn.Sequential(nn.Conv1d(5, 4, 3), layer, LDAHead(whiten=False)), lr=0.05)
+    trainer(FitLayers(refit_every=2), seen, max_epochs=3).fit(module, loader())
+    assert_same_function(seen.starts[1], seen.ends[0], X, 0)
+    stem, refitted, head = seen.starts[2]
+    with torch.no_grad():
+        inputs = stem(X)
+        expected = BTTDALayer(2, ranks=[b.ranks for b in seen.starts[0][1].blocks]).fit(inputs, y)
+        features = refitted(inputs)
+        torch.testing.assert_close(
+            refitted.reconstruct(inputs), expected.reconstruct(inputs), atol=0.05, rtol=0
+        )
+    assert_same_function(head, LDAHead(whiten=False).fit(features, y), features)
+    assert seen.parameters[0] == seen.parameters[2] and layer.theta == 0.6
+    assert factor(module) in seen.moments[1]
+    assert seen.moments[2] == set(module.net[0].parameters())
+
+
+def test_a_refit_keeps_the_features_that_a_trained_head_reads():
+    net = fit_layers(nn.Sequential(Standardize(), BTTDALayer(2, ranks=2), nn.Linear(8, 2)), X, y)
+    with torch.no_grad():  # the same subspaces, in a basis that no fit gives
+        for block in net[1].blocks:
+            for U in (block.weights[0], block.patterns[0]):
+                U.copy_(U @ torch.tensor([[0.6, 0.8], [0.8, -0.6]]))
+    expected = copy.deepcopy(net[:2])
+    trainer(FitLayers(refit_every=1), max_epochs=2).fit(Users(net), loader())
+    assert_same_function(net[:2], expected, X)
+
+
+def test_a_refit_that_needs_other_shapes_warns_and_changes_nothing(fitted):
+    module = Users(copy.deepcopy(fitted).train())
+    three = y + (torch.arange(len(y)) % 3 == 0) * y
+    module.training_step = lambda batch, batch_idx: module.net(batch[0]).sum()
+    with pytest.warns(UserWarning, match="LDAHead has tensors of other shapes"):
+        trainer(FitLayers(refit_every=1), max_epochs=2).fit(module, loader(X, three))
+    assert_same_function(module.net, fitted, X, 0)
+
+
+@pytest.mark.parametrize("epoch", [0, 1])
+def test_ctrl_c_leaves_the_layers_as_they_were(epoch, fitted):
+    class Interrupting(nn.Module):
+        is_armed = True
+
+        def forward(self, X):
+            if self.is_armed and not self.training and run.current_epoch == epoch:
+                raise KeyboardInterrupt
+            return X
+
+    net, stop, seen = decoder(trainable=True), Interrupting(), Snapshots()
+    net.insert(2, stop)
+    module, run = Users(net), trainer(FitLayers(refit_every=1), seen, max_epochs=2)
+    handler = signal.getsignal(signal.SIGINT)
+    with pytest.raises(SystemExit):  # as Lightning ends after Ctrl-C
+        run.fit(module, loader())
+    signal.signal(signal.SIGINT, handler)
+    assert net.training and "setup" not in vars(run.strategy)
+    stop.is_armed = False
+    if epoch:
+        torch.testing.assert_close(net.state_dict(), seen.ends[0].state_dict(), atol=0, rtol=0)
+    else:
+        assert not net[0].is_fitted and not net[1].is_fitted
+        trainer(FitLayers(), max_epochs=0).fit(module, loader())
+        assert_same_function(net, fitted, X)
+
+
+@pytest.mark.parametrize("unfreeze_at", [None, 1])
+@pytest.mark.filterwarnings("ignore:Precision 16-mixed is not supported by the model summary")
+def test_a_frozen_module_runs_with_a_gradient_scaler_and_is_listed_as_frozen(unfreeze_at, fitted):
+    class Summary(ModelSummary):
+        def summarize(self, table, total, trainable, *args, **kwargs):
+            self.counts = total, trainable
+
+    module, summary = BTTDAModule(n_blocks=2, unfreeze_at=unfreeze_at), Summary()
+    plugin = MixedPrecision("16-mixed", "cpu", torch.amp.GradScaler("cpu", init_scale=2.0))
+    trainer(summary, plugins=[plugin], enable_model_summary=True).fit(module, loader(), loader())
+    assert summary.counts == (sum(p.numel() for p in fitted.parameters()), 0)
+    assert_same_function(module.model, fitted, X)
+
+
+@pytest.mark.parametrize("precision", ["16-true", "bf16-true"])
+def test_true_half_precision_gets_a_sound_fit(precision, fitted):
+    module = Users(decoder())
+    trainer(FitLayers(refit_every=1), precision=precision, max_epochs=2).fit(module, loader())
+    found, expected = module.net.float()(X), fitted(X)
+    assert (found - expected).abs().max() < 0.1 * expected.std()
+
+
+def test_volts_in_float16_are_refused_by_name():
+    with pytest.raises(ValueError, match="not finite in float16"):
+        trainer(FitLayers(), precision="16-true").fit(Users(decoder()), loader(1e-7 * X, y))
+
+
+@pytest.mark.filterwarnings("ignore:Be aware that when using `ckpt_path`", "ignore:You.re resuming")
+def test_a_resume_from_the_last_step_of_an_epoch_does_not_miss_the_refit(tmp_path):
+    def run(*callbacks, ckpt_path=None):
+        module, options = Users(decoder(trainable=True)), {"enable_checkpointing": bool(callbacks)}
+        fit = trainer(FitLayers(refit_every=1), *callbacks, max_epochs=2, **options)
+        fit.fit(module, loader(), ckpt_path=ckpt_path)
+        return module.state_dict()
+
+    unbroken = run(ModelCheckpoint(tmp_path, "{step}", save_top_k=-1, every_n_train_steps=5))
+    torch.testing.assert_close(run(ckpt_path=tmp_path / "step=5.ckpt"), unbroken, atol=0, rtol=0)
+
+
+def test_a_project_that_imports_pytorch_lightning(fitted):
+    pl = pytest.importorskip("pytorch_lightning")
+
+    class Theirs(pl.LightningModule):
+        training_step, configure_optimizers = Users.training_step, Users.configure_optimizers
+
+        def __init__(self):
+            super().__init__()
+            self.net, self.lr = decoder(), 0.01
+
+    module, quiet = Theirs(), {"logger": False, "accelerator": "cpu", "max_epochs": 2}
+    callbacks = [pl.callbacks.WeightAveraging(use_buffers=False), FitLayers(refit_every=1)]
+    pl.Trainer(callbacks=callbacks, **quiet).fit(module, loader())
+    assert_same_function(module.net, fitted, X)

@@ -31,6 +31,11 @@ def test_ddp(tmp_path):
     for name in ("frozen", "own shards", "streamed"):
         assert_same_function(loaded(decoder(), first[name]), fitted, X)
 
+    # The first batch of each rank; a sampler's trials, after training has moved the first fit.
+    for name, n_trials in {"overfit": 64, "last refit": 100}.items():
+        expected = fit_layers(decoder(), X[:n_trials], y[:n_trials])
+        assert_same_function(loaded(decoder(), first[name]), expected, X)
+
     # The ranks drew different weights for the module in front of the layer.
     middle = nn.Sequential(nn.Conv1d(5, 4, 3), BTTDALayer(2), LDAHead())
     loaded(middle, first["middle"])

@@ -5,10 +5,12 @@ from operator import attrgetter
 
 import pytest
 from jsonargparse.typing import Path as ConfigPath
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.strategies import DDPStrategy
 from lightning_kit import Users, loader, trainer
 from torch import nn
+from torch.utils.data import SubsetRandomSampler
 
 from torch_bttda.lightning import internals
 
@@ -56,6 +58,13 @@ def test_the_strategys_setup_comes_after_the_data_and_before_the_optimizers():
         run.fit(module(), data)
     assert seen == [data, 0, 1], f"Strategy.setup {MOVED}"
     assert internals.epochs_done(run) == 1, f"epoch_progress {MOVED}"
+
+
+def test_a_sharded_sampler_gives_back_the_users():
+    own = SubsetRandomSampler([3, 1])
+    assert internals.own_sampler(own) is own
+    sharded = DistributedSamplerWrapper(own, num_replicas=2, rank=0)
+    assert internals.own_sampler(sharded) is own, f"DistributedSamplerWrapper {MOVED}"
 
 
 def test_the_helpers_on_hooks_answer_as_they_did():

@@ -1,12 +1,14 @@
 """Trains several modules on two processes, and saves what each rank ends with."""
 
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import Callback, ModelCheckpoint
 from lightning_kit import Users, decoder, lazy_network, loader, trainer, trials
 from torch import nn
+from torch.utils.data import SubsetRandomSampler
 
 from torch_bttda import BTTDALayer, LDAHead
-from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule, fitting
+from torch_bttda.inputs import passes
+from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
 # An odd number, so that Lightning's sampler pads one shard.
 X, y = trials(151)
@@ -14,6 +16,14 @@ X, y = trials(151)
 
 def in_the_middle():
     return nn.Sequential(nn.Conv1d(5, 4, 3), BTTDALayer(2), LDAHead())
+
+
+class Halt(Callback):
+    """Lets the second epoch change nothing."""
+
+    def on_train_epoch_start(self, trainer, module):
+        if trainer.current_epoch:
+            trainer.optimizers[0].param_groups[0]["lr"] = 0.0
 
 
 def ddp():
@@ -33,9 +43,16 @@ def ddp():
     options = {"max_epochs": 0, "use_distributed_sampler": False}
     train("own shards", decoder(), loader(X[own], y[own]), FitLayers(), **options)
     # One rank could keep its inputs, and the other could not.
-    limit, fitting.CACHED_VALUES = fitting.CACHED_VALUES, 60 * X[0].numel()
+    limit, passes.CACHED_VALUES = passes.CACHED_VALUES, 61 * X[0].numel()
     train("streamed", decoder(), loader(X[own], y[own]), FitLayers(), **options)
-    fitting.CACHED_VALUES = limit
+    passes.CACHED_VALUES = limit
+    train("overfit", decoder(), loader(X, y), FitLayers(), overfit_batches=1)
+    sampled = loader(X, y, sampler=SubsetRandomSampler(range(100)))
+    net = nn.Sequential(nn.Conv1d(5, 4, 3), nn.BatchNorm1d(4), BTTDALayer(2), LDAHead())
+    train("refit", net, sampled, FitLayers(refit_every=1, unfreeze_at=0), max_epochs=2)
+    del results["refit"]["1.running_mean"], results["refit"]["1.running_var"]  # each rank's own
+    net = decoder(trainable=True)
+    train("last refit", net, sampled, FitLayers(refit_every=1), Halt(), max_epochs=2)
     train("trainable", decoder(trainable=True), loader(X, y), FitLayers())
     train("unfrozen", decoder(), loader(X[:128], y[:128]), FitLayers(unfreeze_at=1), max_epochs=2)
     for name, path in {"unbroken": None, "resumed": "epoch=1.ckpt"}.items():

@@ -8,14 +8,15 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
 from lightning.pytorch.utilities import rank_zero_info
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from torch_bttda.lightning import internals
-from torch_bttda.lightning.fitting import fit_module
+from torch_bttda.lightning.fitting import check_precision, fit_module, refit_module
+from torch_bttda.lightning.selection import Selection
 from torch_bttda.nn.base import FittedLayer, fitted_layers
+from torch_bttda.nn.steps import check_refit_every, is_refit_due
 from torch_bttda.rules import is_share, require
 
 
@@ -33,7 +34,11 @@ class FitLayers(Callback):
         Their learning rate from then on, as a share of their optimizer's current one.
     label_key : int or str, optional
         Where a batch has its labels. By default `y`, `label(s)` or `target(s)`, or else second.
+    refit_every : int, optional
+        Fit all layers again, in place, after every so many epochs. By default, never.
     """
+
+    refit_every: int | None = None
 
     def __init__(
         self,
@@ -41,22 +46,27 @@ class FitLayers(Callback):
         unfreeze_at: int | None = None,
         lr_factor: float = 0.1,
         label_key: int | str | None = None,
+        refit_every: int | None = None,
     ) -> None:
         is_epoch = isinstance(unfreeze_at, Integral) and int(unfreeze_at) >= 0
         require(unfreeze_at is None or is_epoch, "unfreeze_at", "an epoch >= 0", unfreeze_at)
         require(is_share(lr_factor), "lr_factor", "in [0, 1]", lr_factor)
+        check_refit_every(refit_every)
+        self.refit_every = refit_every
         self.unfreeze_at = unfreeze_at
         self.lr_factor = lr_factor
         self.label_key = label_key
         self._undo = ExitStack()
         self._held: list[nn.Parameter] = []
         self._is_released = False
+        self._selection: Selection | None = None
+        self._refitted_at = 0
         self._random_states: list[list[Tensor]] = []
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
-        self._random_states = []
+        self._random_states, self._selection, self._refitted_at = [], None, 0
         # No hook lies between the checkpoint's load and the strategy's setup, which wraps the
         # model and builds the optimizers. Only there can a loaded model still get parameters.
         self._undo.enter_context(internals.around_strategy_setup(trainer, self._prepare))
@@ -68,15 +78,27 @@ class FitLayers(Callback):
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.unfreeze_at is not None and trainer.optimizers:
             self._slow_down(trainer.optimizers)
-        held = set(self._held)
-        # With nothing else to train, `backward` needs their gradients, which are then dropped.
-        if any(p.requires_grad for p in pl_module.parameters() if p not in held):
-            _require_grad(self._held, False)
         if len(self._random_states) == trainer.world_size:
             _set_random_state(pl_module.device, self._random_states[trainer.global_rank])
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        # A run that resumes within an epoch does not start that epoch again.
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # With nothing else to train, `backward` needs their gradients, which are then dropped.
+        held = set(self._held)
+        is_idle = not any(p.requires_grad for p in pl_module.parameters() if p not in held)
+        _require_grad(self._held, is_idle)
+        if self._selection:
+            self._selection.warn_if_training_differs(trainer)
+        self._selection = None
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._refit_if_due(trainer)
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        # A run that resumes from a checkpoint of some step is not told that its epoch starts.
+        if batch_idx == 0:
+            self._refit_if_due(trainer)
         is_due = self.unfreeze_at is not None and trainer.current_epoch >= self.unfreeze_at
         if is_due and not self._is_released:
             self._is_released = True
@@ -84,9 +106,12 @@ class FitLayers(Callback):
                 layer.unfreeze()
 
     def on_after_backward(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if not self._is_released:
-            for parameter in self._held:
-                parameter.grad = None
+        # A GradScaler refuses an optimizer with no gradients, so it must see them first.
+        if getattr(trainer.precision_plugin, "scaler", None) is None:
+            self._drop_gradients()
+
+    def on_before_optimizer_step(self, trainer: Trainer, *_: Any) -> None:
+        self._drop_gradients()
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -105,9 +130,10 @@ class FitLayers(Callback):
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
-        self._undo.close()
+        self.teardown(trainer, pl_module, "fit")
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._selection = None
         self._undo.close()
 
     def _fitting_on_demand(self, trainer: Trainer, hook: Callable[..., None]) -> Any:
@@ -121,17 +147,33 @@ class FitLayers(Callback):
                 # torch turns a property's NotFittedError into a missing attribute.
                 if not isinstance(error, NotFittedError) and not isinstance(error.obj, FittedLayer):
                     raise
-                fit_module(trainer, trainer.lightning_module, self.label_key)
+                self._fit(trainer)
                 hook(*args, **kwargs)
 
         return fitting
 
+    def _fit(self, trainer: Trainer) -> bool:
+        selection = fit_module(trainer, trainer.lightning_module, self.label_key)
+        self._selection = selection or self._selection
+        return selection is not None
+
+    def _refit_if_due(self, trainer: Trainer) -> None:
+        epoch = trainer.current_epoch
+        if is_refit_due(self.refit_every, epoch) and epoch != self._refitted_at:
+            self._refitted_at = epoch
+            refit_module(trainer, trainer.lightning_module, self.label_key)
+
+    def _drop_gradients(self) -> None:
+        if not self._is_released:
+            for parameter in self._held:
+                parameter.grad = None
+
     def _prepare(self, setup_strategy: Callable[[Trainer], None], trainer: Trainer) -> None:
         self._undo.close()
         module = trainer.lightning_module
-        if fit_module(trainer, module, self.label_key):
+        if self._fit(trainer):
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if isinstance(callback, WeightAveraging | StochasticWeightAveraging):
+                if internals.kind_of(callback, "WeightAveraging", "StochasticWeightAveraging"):
                     callback.setup(trainer, module, "fit")  # its copy of the module is unfitted
         self._hold(module)
         parameters = [p for layer in fitted_layers(module) for p in layer.parameters()]
@@ -139,6 +181,11 @@ class FitLayers(Callback):
             # Held parameters get no gradient for a while, and the last block's patterns never.
             internals.allow_unused_parameters(trainer)
         setup_strategy(trainer)
+        check_precision(module)
+        # The summary must list them as frozen. But a tuner trains at once, with no callbacks.
+        tuners = ("LearningRateFinder", "BatchSizeFinder")
+        if not any(internals.kind_of(c, *tuners) for c in trainer.callbacks):  # type: ignore[attr-defined]
+            _require_grad(self._held, False)
 
     def _hold(self, module: LightningModule) -> None:
         """Show frozen parameters as trainable: DDP and optimizers ignore the others for good."""
@@ -150,7 +197,7 @@ class FitLayers(Callback):
         self._is_released = False
         _require_grad(self._held, True)
         self._undo.callback(lambda: _require_grad(self._held, self._is_released))
-        if is_idle and ours and self.unfreeze_at is None:
+        if is_idle and ours and self.unfreeze_at is None and self.refit_every is None:
             rank_zero_info("The layers are fitted and frozen, so the epochs change nothing.")
 
     def _slow_down(self, optimizers: list[torch.optim.Optimizer]) -> None:

@@ -1,158 +1,96 @@
 """Fitting the layers of any `LightningModule` on what its training step feeds them."""
 
-import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
-from lightning.pytorch.utilities import CombinedLoader
 from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
-from torch.utils import data
+from torchmetrics import Metric
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.loaders import Batches, each_trial_once
-from torch_bttda.inputs.trials import CACHED_VALUES, Trials, as_trials
+from torch_bttda.inputs.batches import trials_of
 from torch_bttda.lightning import internals
-from torch_bttda.nn.base import FittedLayer, fit_layer, restored_on_failure, warn_once
-from torch_bttda.nn.fit import evaluating, first_call, unfitted_layers
+from torch_bttda.lightning.selection import Selection, training_loader
+from torch_bttda.nn.base import fitted_layers
+from torch_bttda.nn.fit import evaluating
+from torch_bttda.nn.plan import Plan
+from torch_bttda.nn.probes import Run
+from torch_bttda.nn.steps import OVERFLOWS, Steps
 
-LABEL_KEYS = ("y", "label", "labels", "target", "targets")
-# Enough runs to notice an augmentation that is applied only to some batches.
-N_PROBES = 8
+__all__ = ["fit_module", "refit_module", "training_loader"]
+
 MAX_OPTIMIZERS = 4
-
-Run = Callable[[Any], Any]
-
-
-def training_loader(trainer: Trainer) -> Any:
-    """Return the one training loader, which can be read several times."""
-    loader = internals.given_training_data(trainer)
-    if isinstance(loader, Mapping | Sequence | CombinedLoader):
-        raise TypeError(
-            f"The layers are fitted from one training loader, got a {type(loader).__name__} of "
-            "them. Call fit_layers(model, loader) with the right one before trainer.fit."
-        )
-    if isinstance(loader, Iterator):
-        raise TypeError(
-            f"Fitting makes several passes, but a {type(loader).__name__} is a one-shot "
-            "iterator. Train on a DataLoader."
-        )
-    return loader
+# The label that torch's losses ignore unless they are told another.
+IGNORE_INDEX = -100
 
 
-def fit_module(trainer: Trainer, module: LightningModule, label_key: int | str | None) -> bool:
-    """Fit a module's unfitted layers and size its lazy ones. Returns whether there were any."""
-    layers = unfitted_layers(module)
-    if not layers and not _has_lazy_parameters(module):
-        return False
+def fit_module(
+    trainer: Trainer, module: LightningModule, label_key: int | str | None
+) -> Selection | None:
+    """Fit a module's unfitted layers and size its lazy ones. Returns the trials, if it did."""
+    plan = Plan(module)
+    if not plan.layers and not _has_lazy_parameters(module):
+        return None
     trainer.precision_plugin.convert_module(module)
     trainer.strategy.model_to_device()
-    batches = _Mapped(partial(internals.as_step_receives, trainer), _own_shard(trainer))
-    with (
-        torch.compiler.set_stance("force_eager"),
-        full_precision(),
-        evaluating(module),
-        restored_on_failure(layers),
-    ):
-        if (example := next(iter(batches), None)) is None:
-            raise ValueError("Fitting needs trials, but the training loader has no batches.")
-        run = None
-        while unfitted := unfitted_layers(module):
-            run, layer = _choose_run(module, example, unfitted)
-            _copy_rank_zero(trainer, module)
-            inputs = _Mapped(partial(_reaching, run, layer, label_key), batches)
-            fit_layer(layer, _as_trials(trainer, inputs))
-        _size_lazy_modules(module, run or _runs(module)[0], example)
-        warn_once(layers)
-    return True
+    with torch.compiler.set_stance("force_eager"), evaluating(module), plan.undone_on_failure():
+        selection = Selection(trainer, label_key, quiet=not plan.layers)
+        steps = _steps(trainer, module, selection, label_key)
+        steps.fit(plan)
+        with full_precision():
+            _size_lazy_modules(module, steps.run, steps.example)
+        with _records_undone(module):
+            steps.warn_if_loss_ignores_trials()
+    return selection
 
 
-@dataclass(frozen=True)
-class _Mapped:
-    """A function of each batch of a loader, which can be read any number of times."""
-
-    function: Run
-    loader: Iterable[Any]
-
-    def __iter__(self) -> Iterator[Any]:
-        return map(self.function, self.loader)
+def refit_module(trainer: Trainer, module: LightningModule, label_key: int | str | None) -> None:
+    """Fit all of a module's layers again between two epochs, in their present tensors."""
+    if fitted_layers(module):
+        with torch.compiler.set_stance("force_eager"), evaluating(module):
+            selection = Selection(trainer, label_key, quiet=True, under_way=True)
+            _steps(trainer, module, selection, label_key).refit(trainer.optimizers)
+        check_precision(module)
 
 
-def _reaching(run: Run, layer: FittedLayer, label_key: int | str | None, batch: Any) -> Any:
-    return first_call(run, batch, [layer])[1], _labels(batch, label_key)
+def check_precision(module: LightningModule) -> None:
+    """Refuse layers whose fitted values have overflowed in float16, as the gains for volts do."""
+    for layer in fitted_layers(module):
+        tensors = (*layer.parameters(), *layer.buffers())
+        if any(t.dtype == torch.float16 and t.isinf().any() for t in tensors):
+            raise ValueError(f"The fit of {type(layer).__name__} {OVERFLOWS}")
 
 
-def _as_trials(trainer: Trainer, inputs: _Mapped) -> Trials:
-    """Keep a layer's inputs if they are few: a fit makes many passes, and a loader's are slow."""
-    kept: list[tuple[Tensor, np.ndarray]] = []
-    n_values = 0
-    for batch in Batches(inputs):
-        if (n_values := n_values + batch[0].numel()) > CACHED_VALUES:
-            kept.clear()
-            break
-        kept.append(batch)
-    if not trainer.strategy.reduce_boolean_decision(bool(kept), all=True):
-        return as_trials(inputs)
-    X, y = zip(*kept, strict=True)
-    return as_trials(torch.cat(X), np.concatenate(y), distributed=True)
+def _steps(
+    trainer: Trainer, module: LightningModule, selection: Selection, label_key: int | str | None
+) -> Steps:
+    losses = [m for m in module.modules() if isinstance(m, nn.CrossEntropyLoss | nn.NLLLoss)]
+    ignored = [IGNORE_INDEX, *(loss.ignore_index for loss in losses)]
+
+    def is_ignored(batch: Any, labels: np.ndarray) -> np.ndarray:
+        return np.isin(labels, ignored)
+
+    same_on_all_ranks = partial(_copy_rank_zero, trainer, module)
+    return Steps(module, selection, _runs(module), is_ignored, label_key, same_on_all_ranks)
 
 
-def _labels(batch: Any, key: int | str | None) -> Any:
-    fields = batch._asdict() if hasattr(batch, "_asdict") else getattr(batch, "__dict__", {})
-    if isinstance(batch, Mapping):
-        fields = dict(batch)
-    elif isinstance(batch, Sequence):
-        fields = {**fields, **dict(enumerate(batch))}
-    for name in (*LABEL_KEYS, 1) if key is None else (key,):
-        if name in fields:
-            return fields[name]
-    raise ValueError(
-        f"FitLayers(label_key=...) must name the labels in a batch, but got {key!r} for a "
-        f"{type(batch).__name__} with the entries {list(fields)}."
-    )
-
-
-def _own_shard(trainer: Trainer) -> Any:
-    """Return this rank's trials, each once. Ranks that all read everything count it once too."""
-    if not isinstance(loader := training_loader(trainer), data.DataLoader):
-        return loader
-    is_plain = type(loader.sampler) in (data.SequentialSampler, data.RandomSampler)
-    is_plain &= type(loader.batch_sampler) is data.BatchSampler and loader.batch_size is not None
-    return each_trial_once(loader, shard=is_plain and internals.will_shard(trainer, loader))
-
-
-def _choose_run(
-    module: LightningModule, batch: Any, layers: list[FittedLayer]
-) -> tuple[Run, FittedLayer]:
-    """Return the first way through the module that feeds a layer the same values every time."""
-    errors, random = [], []
-    for run in _runs(module):
-        try:
-            layer, X = first_call(run, batch, layers)
-            repeats = [first_call(run, batch, [layer])[1] for _ in range(N_PROBES)]
-        except Exception as error:
-            errors.append(error)
-            continue
-        if all(R.shape == X.shape and R.allclose(X, 1e-4, 0.0, True) for R in repeats):
-            return run, layer
-        random.append((run, layer))
-    if not random:
-        raise ValueError(
-            f"FitLayers runs training_step as far as each unfitted layer, but did not get to "
-            f"{layers[0]}. {type(errors[0]).__name__}: {errors[0]}"
-        ) from errors[0]
-    warnings.warn(
-        f"{type(random[0][1]).__name__} is fitted on randomly changed trials. To fit it on the "
-        "trials as they are, augment only `if self.training`.",
-        stacklevel=2,
-    )
-    return random[0]
+@contextmanager
+def _records_undone(module: LightningModule) -> Iterator[None]:
+    """Keep what a step notes before its loss out of the module's metrics and lists."""
+    metrics = [m for m in module.modules() if isinstance(m, Metric) and not m.update_called]
+    lists = [(value, len(value)) for value in vars(module).values() if isinstance(value, list)]
+    try:
+        yield
+    finally:
+        for metric in metrics:
+            metric.reset()
+        for value, length in lists:
+            del value[length:]
 
 
 def _runs(module: LightningModule) -> list[Run]:
@@ -161,7 +99,7 @@ def _runs(module: LightningModule) -> list[Run]:
     counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
     runs: list[Run] = [partial(_idle_step, module, count) for count in counts]
     if internals.has_own(module, "forward"):
-        runs.append(lambda batch: module(_copy(batch[0])))
+        runs.append(lambda batch: module(_copy(trials_of(batch))))
     return runs
 
 

@@ -12,7 +12,6 @@ from typing import Any
 from jsonargparse.typing import Path as ConfigPath
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI
-from lightning.pytorch.strategies import DDPStrategy
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
 
@@ -58,10 +57,25 @@ def will_shard(trainer: Trainer, loader: Any) -> bool:
     return trainer._data_connector._requires_distributed_sampler(loader)
 
 
+def own_sampler(sampler: Any) -> Any:
+    """Return the user's sampler from inside the one with which Lightning has sharded it."""
+    return sampler.dataset._sampler if kind_of(sampler, "DistributedSamplerWrapper") else sampler
+
+
+def kind_of(value: Any, *names: str) -> type | None:
+    """Return which of Lightning's classes a value has, if any.
+
+    `pytorch_lightning` is a second copy of `lightning.pytorch`, whose classes `isinstance` misses.
+    """
+    packages = ("lightning", "lightning_fabric", "pytorch_lightning")
+    kinds = (kind for kind in type(value).__mro__ if kind.__module__.split(".")[0] in packages)
+    return next((kind for kind in kinds if kind.__name__ in names), None)
+
+
 def allow_unused_parameters(trainer: Trainer) -> None:
     """Let DDP run with parameters that get no gradient."""
-    if isinstance(trainer.strategy, DDPStrategy):
-        trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
+    if kind_of(trainer.strategy, "DDPStrategy"):
+        trainer.strategy._ddp_kwargs["find_unused_parameters"] = True  # type: ignore[attr-defined]
 
 
 def epochs_done(trainer: Any) -> int:
@@ -71,7 +85,7 @@ def epochs_done(trainer: Any) -> int:
 
 def has_own(module: LightningModule, hook: str) -> bool:
     """Whether a module overrides one of Lightning's hooks."""
-    return is_overridden(hook, module)
+    return is_overridden(hook, module, kind_of(module, "LightningModule"))
 
 
 def takes_batch_number(step: Callable[..., Any]) -> bool:

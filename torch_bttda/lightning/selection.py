@@ -1,0 +1,178 @@
+"""Which trials a `Trainer` is going to train on."""
+
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from functools import partial
+from itertools import islice
+from typing import Any
+
+from lightning.pytorch import Trainer
+from torch.utils import data
+
+from torch_bttda.inputs.batches import label_of_each_trial
+from torch_bttda.inputs.loaders import each_trial_once, is_ordered, sampler_of, warn_if_undersampled
+from torch_bttda.inputs.passes import Rereadable, checksums, from_all_ranks, warn_if_random
+from torch_bttda.lightning import internals
+
+
+def training_loader(trainer: Trainer) -> Any:
+    """Return the one training loader, which can be read several times."""
+    return _single(internals.given_training_data(trainer))
+
+
+class Selection:
+    """This process's training batches as a step receives them, with each trial once.
+
+    Ranks that all read everything count it once too. `under_way` takes the loader that is in
+    use, and `quiet` leaves out the warnings.
+    """
+
+    def __init__(
+        self, trainer: Trainer, label_key: int | str | None, *, quiet: bool, under_way: bool = False
+    ) -> None:
+        self._label_key, self._quiet = label_key, quiet
+        self._receive = partial(internals.as_step_receives, trainer)
+        self._given = _single(trainer.train_dataloader) if under_way else training_loader(trainer)
+        self._loader: Iterable[Any] = self._given
+        self._sampler, self._is_random = None, False
+        n_batches = _length(self._given)
+        if _is_indexed(self._given):
+            own, self._sampler = sampler_of(self._given), _sampler_in_training(trainer, self._given)
+            other = None if self._sampler is own else self._sampler
+            self._loader = each_trial_once(self._given, sampler=other)
+            if other is not None:
+                rounded = math.floor if self._given.drop_last else math.ceil
+                n_batches = rounded(len(other) / (self._given.batch_size or 1))
+            if not quiet:
+                warn_if_undersampled(self._sampler)
+                self._is_random = warn_if_random(self)
+        elif isinstance(self._given, data.DataLoader):
+            self._loader = each_trial_once(self._given)
+        self._limit(trainer, n_batches)
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self._receive, self._loader)
+
+    def warn_if_training_differs(self, trainer: Trainer) -> None:
+        """Compare the fit's trials with those of the loader that Lightning has asked for since."""
+        ours: Any = self._given
+        theirs: Any = trainer.train_dataloader
+        can_tell = trainer.world_size == 1 and not self._is_random and _is_indexed(theirs)
+        if self._quiet or theirs is ours or not can_tell:
+            return
+        is_whole = type(sampler_of(theirs)) in (data.SequentialSampler, data.RandomSampler)
+        if is_whole and theirs.dataset is getattr(ours, "dataset", None):
+            return
+        fitted, trained = (
+            {number for batch in loader for number in checksums(batch)}
+            for loader in (self._loader, each_trial_once(theirs))
+        )
+        if not fitted <= trained:
+            warnings.warn(
+                f"train_dataloader() gives other trials on each call: {len(fitted - trained)} "
+                "that the layers were fitted on are not in training's loader. Split the data "
+                "once, in setup().",
+                stacklevel=2,
+            )
+
+    def _limit(self, trainer: Any, n_batches: float) -> None:
+        """Stop where an epoch stops, if it always has the same trials. If not, say so."""
+        limit: float = trainer.limit_train_batches  # overfit_batches and fast_dev_run set it too
+        if isinstance(limit, float):
+            limit = int(limit * n_batches) if n_batches < math.inf else n_batches
+        name = "overfit_batches" if trainer.overfit_batches else "limit_train_batches"
+        whole = self._loader
+        part = Rereadable(lambda: islice(whole, int(limit)))
+        if any(from_all_ranks(0 < limit < n_batches)):
+            if trainer.fast_dev_run and n_batches < math.inf:
+                self._warn("fast_dev_run", "is only a trial run")
+                return
+            if self._shuffles(trainer):
+                self._warn(name, "takes other trials in each epoch, since they are shuffled")
+            elif n_batches < math.inf and self._lacks_a_class(part):
+                self._warn(name, "leaves a class with too few trials")
+            else:
+                self._loader = part
+        n_steps = trainer.max_steps * trainer.accumulate_grad_batches
+        if 0 < n_steps < min(limit, n_batches) < math.inf:
+            self._warn("max_steps", "ends training within the first epoch")
+
+    def _shuffles(self, trainer: Trainer) -> bool:
+        if self._sampler is None:
+            return False
+        # Lightning deals out the draws of any other sampler to the ranks at random.
+        is_sharded = isinstance(self._sampler, data.DistributedSampler)
+        is_wrapped = internals.own_sampler(self._given.sampler) is not self._given.sampler
+        if not is_sharded and (is_wrapped or internals.will_shard(trainer, self._given)):
+            return True
+        return any(from_all_ranks(not is_ordered(self._sampler)))
+
+    def _lacks_a_class(self, part: Iterable[Any]) -> bool:
+        def count(loader: Iterable[Any]) -> Counter[Any]:
+            labels = (label_of_each_trial(self._receive(b), self._label_key) for b in loader)
+            lists = (y.reshape(-1).tolist() if hasattr(y, "shape") else y for y in labels)
+            return sum(from_all_ranks(Counter(label for y in lists for label in y)), Counter())
+
+        few, whole = count(part), count(self._loader)
+        # Labels that mark a trial as unlabelled are no class.
+        classes = [c for c in whole if not isinstance(c, int | float) or c >= 0]
+        return len(few) < 2 or any(few[c] < min(2, whole[c]) for c in classes)
+
+    def _warn(self, option: str, reason: str) -> None:
+        if not self._quiet:
+            warnings.warn(
+                f"{option} {reason}, so the layers are fitted on trials that training may never "
+                "see. To keep trials out of the fit, keep them out of the loader.",
+                stacklevel=2,
+            )
+
+
+def _single(loader: Any) -> Any:
+    if internals.kind_of(loader, "LightningDataModule"):
+        raise TypeError(
+            f"This Trainer does not know {type(loader).__name__} as a data module. Import the "
+            "Trainer, the module and the data module all from lightning.pytorch."
+        )
+    if isinstance(loader, Mapping | Sequence) or internals.kind_of(loader, "CombinedLoader"):
+        raise TypeError(
+            f"The layers are fitted from one training loader, got a {type(loader).__name__} of "
+            "them. Call fit_layers(model, loader) with the right one before trainer.fit."
+        )
+    if isinstance(loader, Iterator):
+        raise TypeError(
+            f"Fitting makes several passes, but a {type(loader).__name__} is a one-shot "
+            "iterator. Train on a DataLoader."
+        )
+    return loader
+
+
+def _is_indexed(loader: Any) -> bool:
+    is_loader = isinstance(loader, data.DataLoader)
+    return is_loader and not isinstance(loader.dataset, data.IterableDataset)
+
+
+def _length(loader: Any) -> float:
+    try:
+        return len(loader) if isinstance(loader, Sized) else math.inf
+    except (TypeError, NotImplementedError):  # a DataLoader over a stream
+        return math.inf
+
+
+def _sampler_in_training(trainer: Any, loader: data.DataLoader[Any]) -> Any:
+    """Return the sampler as Lightning is going to change it, but not dealt out at random."""
+    sampler = sampler_of(loader)
+    if sampler is not loader.sampler:  # a batch sampler picks the trials
+        return sampler
+    is_changed = loader is trainer.train_dataloader and trainer.world_size > 1
+    if (
+        trainer.overfit_batches
+        and not is_changed
+        and not isinstance(sampler, data.SequentialSampler)
+    ):
+        sampler = data.SequentialSampler(loader.dataset)  # type: ignore[arg-type]
+    is_plain = isinstance(sampler, data.SequentialSampler | data.RandomSampler)
+    if is_plain and internals.will_shard(trainer, loader):
+        return data.DistributedSampler(loader.dataset, shuffle=not trainer.overfit_batches)
+    return internals.own_sampler(sampler)
