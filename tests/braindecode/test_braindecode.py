@@ -115,7 +115,7 @@ def test_public_signatures():
         "trainable": False,
     }
     assert list(inspect.signature(BTTDANet.branches).parameters) == ["self", "X"]
-    assert not inspect.signature(FitLayers).parameters
+    assert list(inspect.signature(FitLayers).parameters) == ["refit_every"]
 
 
 def test_eval_mode_fuses_and_training_hides_the_frozen_lda(train):
