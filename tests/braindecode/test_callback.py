@@ -200,6 +200,11 @@ def test_a_second_fit_of_a_built_net_fits_again(reopen):
     assert_fitted_on(model.fit(X, y).module_, X, y)
 
 
+def test_a_second_fit_may_bring_other_classes():
+    net = classifier(Net()).fit(X, y).fit(X_other, np.where(SEEN, y_other, 2)).module_
+    assert net.layers[2].classes_.tolist() == [0, 1, 2]
+
+
 def test_a_net_with_a_paradigm_is_fitted_again_too():
     def build():
         backbone = nn.Sequential(nn.Flatten(), nn.Linear(4 * 16, 2))

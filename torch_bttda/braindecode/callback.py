@@ -73,7 +73,7 @@ class FitLayers(Callback):
         elif is_stale and self.author_ != own:
             warnings.warn(EARLIER_FIT, stacklevel=2)
         elif is_stale or is_refit_due(self.refit_every, epochs_done):
-            refitted = refit_net(net, dataset_train, quiet=not is_stale)
+            refitted = refit_net(net, dataset_train, is_new_run=is_stale)
             self.author_ = own if refitted else self.author_
 
     def on_batch_begin(self, net: NeuralNet, training: bool = False, **kwargs: Any) -> None:

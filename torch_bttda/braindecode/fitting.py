@@ -35,11 +35,11 @@ def fit_net(net: NeuralNet, dataset: Any) -> None:
             steps.warn_if_loss_ignores_trials()
 
 
-def refit_net(net: NeuralNet, dataset: Any, quiet: bool) -> list[FittedLayer]:
-    """Fit all layers again in their present tensors. Returns them."""
-    with _steps(net, dataset, quiet) as (_, steps):
-        layers = steps.refit([net.optimizer_])
-        if not quiet:
+def refit_net(net: NeuralNet, dataset: Any, is_new_run: bool) -> list[FittedLayer]:
+    """Fit all layers again, and return them. Only a new run may give them other shapes."""
+    with _steps(net, dataset, quiet=not is_new_run) as (_, steps):
+        layers = steps.refit([net.optimizer_], may_reshape=is_new_run)
+        if is_new_run:
             steps.warn_if_loss_ignores_trials()
     return layers
 

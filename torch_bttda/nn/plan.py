@@ -24,11 +24,16 @@ class Plan:
     Whoever runs the model calls `fit` on each of `waiting_in(model)` as the data reach it.
     `refit` is as for `fit_layers`. `in_training` is for a refit among modules that have learnt
     to read the layers: ranks are kept, new factors are turned towards the old ones, and a layer
-    whose tensors change shape all the same raises `ShapeChanged`.
+    whose tensors change shape all the same raises `ShapeChanged`, unless it `may_reshape`.
     """
 
     def __init__(
-        self, model: nn.Module, refit: bool | FittedLayer = False, *, in_training: bool = False
+        self,
+        model: nn.Module,
+        refit: bool | FittedLayer = False,
+        *,
+        in_training: bool = False,
+        may_reshape: bool = False,
     ) -> None:
         layers = fitted_layers(model)
         is_known = refit in layers if isinstance(refit, nn.Module) else refit in (True, False)
@@ -38,6 +43,7 @@ class Plan:
         self._norms = [module for module in model.modules() if self.layers and is_new_norm(module)]
         self._set_norms: list[nn.Module] = []
         self._in_place, self._in_training = bool(refit), in_training
+        self._may_reshape = may_reshape
         # Until the data reach this layer, those that have a fit keep it.
         self._first = refit if isinstance(refit, nn.Module) else None
         self._all_layers = list(self.layers)
@@ -63,7 +69,7 @@ class Plan:
         done = [layer for layer in fitted_layers(module) if layer.is_fitted]
         if self._first is None or not module.is_fitted:
             is_read = self._in_training and module.is_fitted
-            with _continuing(module) if is_read else nullcontext():
+            with _continuing(module, self._may_reshape) if is_read else nullcontext():
                 done = fit_layer(module, trials, in_place=self._in_place)
             self.fitted.append(module)
         self.layers = [layer for layer in self.layers if layer not in done]
@@ -81,7 +87,7 @@ class Plan:
 
 
 @contextmanager
-def _continuing(layer: FittedLayer) -> Iterator[None]:
+def _continuing(layer: FittedLayer, may_reshape: bool) -> Iterator[None]:
     """Make a refit inside the block change a layer's output as little as the new fit allows."""
     shapes = {name: tensor.shape for name, tensor in layer.state_dict().items()}
     blocks = layer.blocks if isinstance(layer, BTTDALayer) else []
@@ -98,6 +104,8 @@ def _continuing(layer: FittedLayer) -> Iterator[None]:
                     setattr(part, name, value)
         yield
     if shapes != {name: tensor.shape for name, tensor in layer.state_dict().items()}:
+        if may_reshape:
+            return
         raise ShapeChanged(f"a new fit of {type(layer).__name__} has tensors of other shapes")
     # A fit fixes each mode's subspace, but a sign or the order of its columns may flip. Of all
     # its bases, take the one nearest to the old (Procrustes); the deflation is the same for all.

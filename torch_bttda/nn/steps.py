@@ -88,9 +88,11 @@ class Steps:
                 plan.fit(module, self._reaching(plan, module))
             warn_once(plan.fitted)
 
-    def refit(self, optimizers: Iterable[torch.optim.Optimizer]) -> list[FittedLayer]:
+    def refit(
+        self, optimizers: Iterable[torch.optim.Optimizer], *, may_reshape: bool = False
+    ) -> list[FittedLayer]:
         """Fit all layers again in their present tensors, or warn. Returns those that it fitted."""
-        plan = Plan(self._model, refit=True, in_training=True)
+        plan = Plan(self._model, refit=True, in_training=True, may_reshape=may_reshape)
         try:
             with plan.undone_on_failure():
                 self.fit(plan)
