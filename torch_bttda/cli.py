@@ -12,7 +12,7 @@ usage: torch-bttda COMMAND [options]
 Tensor discriminant decoders for EEG.
 
 commands:
-  fit        Train a model on a recording, or without one on simulated data
+  fit        Train a model on recordings, or without any on simulated data
   validate   Score a checkpoint on validation trials
   test       Score a checkpoint on test trials
   predict    Write a checkpoint's decisions on a recording to a CSV file

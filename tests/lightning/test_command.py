@@ -16,13 +16,6 @@ from torch_bttda import simulate
 from torch_bttda.cli import main
 from torch_bttda.lightning import BTTDAModule
 
-pytestmark = pytest.mark.filterwarnings(
-    # A run from a checkpoint logs to a new folder.
-    "ignore:The dirpath has changed",
-    # ConfigWriter passes it to jsonargparse.
-    r"ignore:\s*skip_none parameter was deprecated",
-)
-
 ERP = simulate.erp(150, 5, 32, amplitude=25.0, target_share=1 / 3)
 LABELS = np.array(["=A1", "cible, é"])[ERP.y]
 
@@ -41,9 +34,9 @@ def table(path):
         return list(csv.reader(file))
 
 
-def accuracy(module):
-    decisions = module.eval()(torch.from_numpy(ERP.X).float()).argmax(1).numpy()
-    return (module.classes_[decisions] == LABELS).mean()
+def accuracy(module, rows=slice(None), X=ERP.X, labels=LABELS):
+    decisions = module.eval()(torch.from_numpy(X[rows]).float()).argmax(1).numpy()
+    return (module.classes_[decisions] == labels[rows]).mean()
 
 
 @pytest.fixture(scope="module")
@@ -60,13 +53,16 @@ def saved(recording):
     return only_checkpoint(recording.parent)
 
 
-def test_fit_without_arguments_says_that_it_simulates(caplog):
+@pytest.fixture
+def log(caplog):
     logging.getLogger("lightning.pytorch").addHandler(caplog.handler)
-    try:
-        command("fit")
-    finally:
-        logging.getLogger("lightning.pytorch").removeHandler(caplog.handler)
-    assert "the data are simulated" in caplog.text
+    yield caplog
+    logging.getLogger("lightning.pytorch").removeHandler(caplog.handler)
+
+
+def test_fit_without_arguments_says_that_it_simulates(log):
+    command("fit")
+    assert "the data are simulated" in log.text and f"is {only_checkpoint().absolute()}" in log.text
     command("predict", "--ckpt_path", only_checkpoint())
     assert {row[1] for row in table("predictions.csv")[1:]} == {"nontarget", "target"}
 
@@ -82,8 +78,9 @@ def test_help(capsys):
 
 
 @pytest.mark.parametrize(("name", "prefix"), [("validate", "val"), ("test", "test")])
-def test_scoring_needs_only_the_checkpoint(name, prefix, saved):
-    command(name, "--ckpt_path", saved)
+def test_scoring_needs_only_the_checkpoint(name, prefix, saved, capsys):
+    command(name, "--ckpt_path", saved, f"--verbose={name == 'test'}")
+    assert (f"{prefix}_auc" in capsys.readouterr().out) == (name == "test")
     header, values = table("lightning_logs/version_0/metrics.csv")
     assert float(values[header.index(f"{prefix}_auc")]) > 0.85
 
@@ -115,6 +112,100 @@ def test_optimizer_and_scheduler_flags(recording):
     command("fit", "--data.path", recording, *optimizer, *options)
     (group,) = torch.load(only_checkpoint())["optimizer_states"][0]["param_groups"]
     assert group["lr"] == 0.25 and "momentum" in group and group["params"]
+    start = only_checkpoint().rename("start.ckpt")
+    assert torch.load(start)["hyper_parameters"]["lr"] == 0.5
+
+    def resumed(*words):
+        command("fit", "--ckpt_path", start, "--trainer.max_epochs=2", *words)
+        checkpoint = torch.load(only_checkpoint().replace("end.ckpt"), weights_only=True)
+        (group,) = checkpoint["optimizer_states"][0]["param_groups"]
+        return checkpoint["hyper_parameters"]["lr"], group["lr"], group["momentum"]
+
+    # The schedule goes on without being named again, from a quarter of any new rate.
+    assert resumed("--model.lr=0.25") == (0.25, 0.0625, 0)
+    others = ["--optimizer=SGD", "--optimizer.lr=1", "--optimizer.momentum=0.9", "--model.lr=3"]
+    with pytest.warns(UserWarning) as caught:
+        assert resumed(*others, "--lr_scheduler=StepLR", "--lr_scheduler.step_size=9") == (
+            1,
+            0.25,
+            0,
+        )
+    named = {str(w.message).partition("=")[0] for w in caught}
+    assert {"--optimizer.momentum", "--lr_scheduler", "--model.lr"} <= named
+
+    checkpoint = torch.load(start)
+    checkpoint["optimizer_options"]["optimizer"]["class_path"] = "elsewhere.Optimizer"
+    torch.save(checkpoint, start)
+    with pytest.raises(SystemExit, match="give the checkpoint's --optimizer, elsewhere"):
+        resumed()
+
+
+def test_a_resume_with_nothing_left_says_so(saved, log):
+    folder = f"--trainer.callbacks.dirpath={saved.parent}"
+    with pytest.warns(
+        UserWarning, match="Nothing was trained.*--init_from|Checkpoint directory"
+    ) as w:
+        words = ["--trainer.max_epochs=1", "--trainer.callbacks=ModelCheckpoint", folder]
+        command("fit", "--ckpt_path", saved, *words)
+    assert "Nothing was trained" in str(w[-1].message) and "The checkpoint is" not in log.text
+
+
+def test_a_new_run_starts_from_a_checkpoints_weights(saved, recording):
+    new = simulate.erp(100, 5, 32, amplitude=25.0, target_share=1 / 3, seed=1)
+    labels = np.array(["=A1", "cible, é"])[new.y]
+    np.savez("new.npz", X=new.X[:, ::-1], y=labels, ch_names=new.ch_names[::-1])
+    old = saved.read_bytes()
+    command("fit", "--init_from", saved, "--data.path=new.npz", "--trainer.max_epochs=1")
+    before, after = (torch.load(path, weights_only=True) for path in (saved, only_checkpoint()))
+    assert (after["epoch"], after["global_step"]) == (0, 1) and saved.read_bytes() == old
+    assert after["hyper_parameters"] == {**before["hyper_parameters"], "unfreeze_at": 0}
+    assert len(after["TrialsDataModule"]["parts"]) == 100
+    # Adam's first step is lr * lr_factor long.
+    step = after["state_dict"]["model.head.bias"] - before["state_dict"]["model.head.bias"]
+    assert 0.5e-4 < step.abs().max() < 1.5e-4
+    with pytest.warns(UserWarning, match="seed: the checkpoint was trained on another split"):
+        command("fit", "--init_from", saved, "--data.seed=1", "--trainer.max_epochs=0")
+    with pytest.warns(UserWarning, match="has read .*séance 1.npz"):
+        files = ["--data.path=new.npz", "--data.test_path", recording]
+        command("fit", "--init_from", saved, *files, "--trainer.max_epochs=0")
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "test --model.lr=0.5 --model.unfreeze_at=3 --optimizer=SGD --weights_only=false",
+        "predict --data.val_share=0.5 --data.y_key=y --return_predictions=true",
+        "fit --seed_everything=3 --init_from=a.ckpt --model.theta=0.5",
+    ],
+)
+def test_options_that_a_command_does_not_use(words, saved):
+    with pytest.warns(UserWarning) as caught:
+        command(*words.split(), "--ckpt_path", saved, "--trainer.max_epochs=2")
+    told = " ".join(str(w.message) for w in caught if "no effect" in str(w.message))
+    for word in words.split()[1:]:
+        assert word.partition("=")[0].lstrip("-").rpartition(".")[2] + "=" in told
+
+
+def test_several_files_from_a_shell_and_one_held_out():
+    files = ["a 1.npz", "b,2.npz", "=c.npz"]
+    for file, rows in zip(files, np.arange(150).reshape(3, 50), strict=True):
+        np.savez(file, X=ERP.X[rows], y=LABELS[rows])
+    options = ["--data.sfreq=48", "--trainer.max_epochs=1"]
+    command("fit", "--data.path", *files[1:], "--data.test_path", files[0], *options)
+    saved = torch.load(only_checkpoint())["TrialsDataModule"]
+    assert saved["parts"].reshape(3, 50).tolist() in (
+        [[a] * 50, [1 - a] * 50, [2] * 50] for a in (0, 1)
+    )
+    command("test", "--ckpt_path", only_checkpoint())
+    header, values = table("lightning_logs/version_1/metrics.csv")
+    right = accuracy(BTTDAModule.load_from_checkpoint(only_checkpoint()), slice(50))
+    assert float(values[header.index("test_accuracy")]) == pytest.approx(right)
+    command("predict", "--ckpt_path", only_checkpoint(), "--data.path=[ab]*.npz")
+    header, *rows = table("predictions.csv")
+    assert header[-1] == "file"
+    assert [(Path(r[-1]).name, int(r[0])) for r in rows] == [
+        (f, n) for f in files[:2] for n in range(50)
+    ]
 
 
 def test_the_saved_config_repeats_the_run_and_overwrites_nothing(saved):
@@ -140,6 +231,8 @@ def test_configs_saved_on_windows(encoding, capsys):
     ("words", "message"),
     [
         ("fit --config misspelt.yaml", "n_block"),
+        ("fit --config empty.yaml", "section 'model' is empty"),
+        ("fit --model.paradigm P300", "imagery"),
         ("fit --config latin.yaml", "Save it as UTF-8"),
         ("fit --config absent.yaml", "absent.yaml"),
         ("fit --model.theta 3", "theta must be"),
@@ -162,6 +255,7 @@ def test_configs_saved_on_windows(encoding, capsys):
 )
 def test_mistakes_get_a_message_and_no_traceback(words, message, saved, capsys):
     Path("misspelt.yaml").write_text("model:\n  n_block: 3\n")
+    Path("empty.yaml").write_text("model:\ndata:\n")
     Path("latin.yaml").write_bytes("# é\n".encode("latin-1"))
     np.savez("objects.npz", X=ERP.X, y=LABELS.astype(object))
     np.savez("ambiguous.npz", a=ERP.X, b=ERP.X, y=LABELS)
@@ -200,9 +294,17 @@ main(["fit"])
         run_in_new_process(script)
 
 
-@pytest.mark.parametrize("name", ["frozen", "finetune", "eegnet", "ddp"])
+@pytest.mark.parametrize("name", ["frozen", "finetune", "eegnet", "imagery_eegnet", "ddp"])
 @pytest.mark.filterwarnings("ignore:The number of training batches")
 def test_a_config_and_its_script_train_the_same_model(name, recording, tmp_path, monkeypatch):
+    trials = {}
+    if name.startswith("imagery"):
+        made, recording = (
+            simulate.motor_imagery(60, 3, 128, sfreq=64.0, depth=0.9),
+            tmp_path / "a.npz",
+        )
+        np.savez(recording, X=made.X, y=made.y, sfreq=made.sfreq)
+        trials = {"X": made.X, "labels": made.y}
     words = ["fit", "--config", ROOT / f"configs/{name}.yaml", "--data.path", recording]
     script, other = ROOT / f"examples/{name}.py", tmp_path / "script"
     other.mkdir()
@@ -215,5 +317,15 @@ def test_a_config_and_its_script_train_the_same_model(name, recording, tmp_path,
         monkeypatch.setattr(sys, "argv", [str(script), str(recording)])
         runpy.run_path(str(script), run_name="__main__")
     a, b = (BTTDAModule.load_from_checkpoint(only_checkpoint(f)) for f in (tmp_path, other))
-    assert accuracy(a) > 0.85
+    assert accuracy(a, **trials) > 0.85
     torch.testing.assert_close(a.model.state_dict(), b.model.state_dict())
+
+
+@pytest.mark.parametrize(("name", "label"), [("erp", "=A1"), ("imagery", "left_hand")])
+def test_a_paradigms_config(name, label, recording):
+    data = ["--data.path", recording] if name == "erp" else []  # imagery is simulated to suit
+    command("fit", "--config", ROOT / f"configs/{name}.yaml", *data)
+    module = BTTDAModule.load_from_checkpoint(only_checkpoint())
+    assert type(module.model).__name__.lower() == f"{name}net" and label in module.classes_
+    header, *rows = table("lightning_logs/version_0/metrics.csv")
+    assert max(float(row[header.index("val_auc")] or 0) for row in rows) > 0.8

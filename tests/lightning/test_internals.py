@@ -74,3 +74,10 @@ def test_the_helpers_on_hooks_answer_as_they_did():
         internals.takes_batch_number(f) for f in (lambda self, batch, n: 0, lambda self, batch: 0)
     ]
     assert takes == [True, False], f"is_param_in_hook_signature {MOVED}"
+
+
+def test_a_module_keeps_its_trainer_where_it_did():
+    own, run = module(), trainer()
+    assert internals.attached_trainer(own) is None
+    own.trainer = run
+    assert internals.attached_trainer(own) is run, f"LightningModule._trainer {MOVED}"

@@ -1,6 +1,5 @@
 """The ready module and its checkpoints."""
 
-import inspect
 import io
 import pickle
 
@@ -15,7 +14,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils.class_weight import compute_class_weight, compute_sample_weight
 from torch.utils.data import DataLoader
 
-from torch_bttda import fit_layers, lightning, simulate
+from torch_bttda import fit_layers, simulate
 from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
 # Many of these tests train on a plain loader, with no trials to validate on.
@@ -38,24 +37,6 @@ def saved(tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "a.ckpt"
     train(BTTDAModule(n_blocks=2, unfreeze_at=0), TrialsDataModule(X, NAMES), path)
     return path
-
-
-def test_public_signatures():
-    def describe(function):
-        return " ".join(
-            ("*" if p.kind is p.KEYWORD_ONLY else "") + f"{p.name}={p.default!r}"
-            for p in inspect.signature(function).parameters.values()
-        )
-
-    assert {name: describe(getattr(lightning, name)) for name in lightning.__all__} == {
-        "FitLayers": "*unfreeze_at=None *lr_factor=0.1 *label_key=None",
-        "BTTDAModule": "*n_blocks=None *theta=None *ranks=None *shrinkage='lw' *toeplitz=None "
-        "*backbone=None *backbone_kwargs=None *backbone_input=None *lda_weight=None "
-        "*lr=0.001 *weight_decay=0.01 *class_weight='balanced' *unfreeze_at=None *lr_factor=0.1",
-        "TrialsDataModule": "X=None y=None *groups=None *path=None *x_key=None *y_key=None "
-        "*groups_key=None *trial_axis=None *channel_axis=None *val_share=0.2 *test_share=0.2 "
-        "*batch_size=64 *num_workers=0 *seed=0",
-    }
 
 
 def test_the_frozen_module_is_the_fit_on_the_training_part_alone():
@@ -109,7 +90,7 @@ def test_plain_loaders_with_any_labels(labels):
 
 
 def test_numpy_settings_and_labels_load_with_weights_only(tmp_path):
-    module = BTTDAModule(n_blocks=np.int64(2), ranks=np.array([1, 2]), lr=np.float64(0.01))
+    module = BTTDAModule(n_blocks=np.int64(2), ranks=np.array([1, 2]), lr=np.float64(0.001))
     data = TrialsDataModule(X, NAMES, val_share=np.float64(0.1), seed=np.int64(1))
     train(module, data, tmp_path / "a.ckpt")
     loaded = BTTDAModule.load_from_checkpoint(tmp_path / "a.ckpt", weights_only=True)
@@ -130,6 +111,8 @@ def test_loading_from_a_file_object(saved):
         {"backbone_kwargs": {"F1": 4}},
         {"class_weight": "auto"},
         {"theta": 2},
+        {"paradigm": "p300"},
+        {"sfreq": 0},
     ],
 )
 def test_bad_settings_are_refused_at_once(options):

@@ -35,6 +35,14 @@ def read_checkpoint(source: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any
     return checkpoint
 
 
+def check_file(source: Any) -> None:
+    """Refuse a local file that is no checkpoint of ours, before Lightning reads it."""
+    if is_local(source):
+        read_checkpoint(source)
+        if hasattr(source, "seek"):
+            source.seek(0)
+
+
 def check_checkpoint(checkpoint: Any, name: str) -> None:
     """Refuse what is not a Lightning checkpoint of a `BTTDAModule` in a format that we know."""
     if not isinstance(checkpoint, Mapping) or "pytorch-lightning_version" not in checkpoint:
@@ -53,6 +61,13 @@ def check_state(state: Any, name: str) -> None:
 def is_local(path: Any) -> bool:
     """Whether a checkpoint is on this machine, not behind a URL that Lightning resolves."""
     return "://" not in str(path)
+
+
+def write_whole(trainer: Any) -> None:
+    """Make a trainer use `WholeCheckpointIO`, unless the user has chosen another way."""
+    # By name, since `pytorch_lightning` has a class of its own.
+    if type(trainer.strategy.checkpoint_io).__name__ == TorchCheckpointIO.__name__:
+        trainer.strategy.checkpoint_io = WholeCheckpointIO()
 
 
 class WholeCheckpointIO(TorchCheckpointIO):

@@ -8,39 +8,57 @@ import torch
 from torch import Tensor
 
 from torch_bttda.inputs.arrays import check_shape
-from torch_bttda.inputs.files import RecordingFile
+from torch_bttda.inputs.events import EventId, common_numbering, event_names, renamed, translate
 from torch_bttda.inputs.layout import match_layout
+from torch_bttda.lightning.options import warn
 
 
 @dataclass(frozen=True)
 class Description:
-    """The sorted labels, one trial's shape, and what else the training data told."""
+    """The sorted labels, one trial's shape, and what else the training data told.
+
+    `event_id` names the labels if they are event codes, and `amplitude` stands for the unit.
+    """
 
     classes: list[Any]
     shape: list[int]
     ch_names: list[str] | None = None
     sfreq: float | None = None
     tmin: float | None = None
+    freqs: list[float] | None = None
+    event_id: dict[str, int] | None = None
+    amplitude: float | None = None
 
-    def numbers(self, labels: np.ndarray) -> Tensor:
-        """Return each label's place among the classes."""
+    def numbers(self, labels: np.ndarray, event_id: EventId | None = None) -> Tensor:
+        """Return each label's place among the classes. `event_id` names labels that are codes."""
         places = {label: place for place, label in enumerate(self.classes)}
+        # A file's labels are the events' names, where epochs in memory give their codes.
+        places |= {k: places[code] for k, code in (self.event_id or {}).items() if code in places}
+        if event_id and isinstance(self.classes[0], str):
+            labels = event_names(labels, event_id)
+        elif event_id and self.event_id:
+            if clashes := renamed([self.event_id, event_id]):
+                warn(f"The model and the data give one event code different names, {clashes}.")
+            labels = translate(labels, event_id, common_numbering([self.event_id, event_id]))
         try:
             return torch.tensor([places[label] for label in plain_labels(labels)], dtype=torch.long)
         except KeyError as error:
+            events = f" Its events are {self.event_id}." if self.event_id else ""
+            events += f" Those of the data are {event_id}." if event_id else ""
             raise ValueError(
-                f"The model knows the labels {self.classes}, but the data have {error.args[0]!r}."
+                f"The model knows the labels {self.classes}, but the data have "
+                f"{error.args[0]!r}.{events}"
             ) from None
 
-    def trials(self, recording: RecordingFile) -> np.ndarray:
-        """Return a recording's trials with these channels, or say why they do not match."""
-        X = recording.X
-        fitted = {**vars(self), "n_times": self.shape[-1]}
-        picks = match_layout(fitted, {**vars(recording), "n_times": X.shape[-1]})
-        if picks not in (None, list(range(X.shape[1]))):
-            X = X[:, picks]
-        check_shape(X.shape, tuple(self.shape), "The model")
-        return X
+    def picks(self, found: "Description") -> list[int] | None:
+        """Return where these channels are in other trials; None if those are right as they are.
+
+        Trials that cannot be matched are refused with the cause.
+        """
+        picks = match_layout(*({**vars(d), "n_times": d.shape[-1]} for d in (self, found)))
+        n_channels = found.shape[0] if picks is None else len(picks)
+        check_shape((1, n_channels, *found.shape[1:]), tuple(self.shape), "The model")
+        return None if picks == list(range(found.shape[0])) else picks
 
 
 def plain_labels(labels: np.ndarray) -> list[Any]:

@@ -111,3 +111,8 @@ class OpenCLI(LightningCLI):
 
     def _parse_ckpt_path(self) -> None:
         """Lightning would let the checkpoint overrule the command line, without a word."""
+
+
+def attached_trainer(module: Any) -> Any:
+    """Return a module's trainer, or None where `module.trainer` would raise."""
+    return getattr(module, "_trainer", None)

@@ -1,45 +1,45 @@
 """The ready `LightningModule`."""
 
-import inspect
-from collections import OrderedDict
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
 import torch
-from lightning.pytorch import Callback, LightningModule
-from lightning.pytorch.plugins import TorchCheckpointIO
+from lightning.pytorch import Callback
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from torch_bttda.inputs.labels import as_labels
-from torch_bttda.inputs.trials import as_trials
-from torch_bttda.lightning import checkpoints
+from torch_bttda.lightning import bases, checkpoints, networks, options, parts, resuming
 from torch_bttda.lightning.callback import FitLayers
-from torch_bttda.lightning.data import Part
-from torch_bttda.lightning.description import Description, plain_labels
-from torch_bttda.lightning.fitting import training_loader
-from torch_bttda.lightning.scores import Scores
+from torch_bttda.lightning.chance import ChanceWatch
+from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.internals import attached_trainer
+from torch_bttda.lightning.options import CALLBACK_OPTIONS, FIT_OPTIONS, MODEL_OPTIONS
+from torch_bttda.lightning.scores import SCORES, Score
+from torch_bttda.lightning.selection import training_loader
 from torch_bttda.nn.fit import unfitted_layers
-from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer
-from torch_bttda.nn.standardize import Standardize
-from torch_bttda.nn.state import FORMAT_VERSION, LoadError
-from torch_bttda.rules import require
-
-LAYER_OPTIONS = ("n_blocks", "theta", "ranks", "shrinkage", "toeplitz")
-NET_OPTIONS = ("backbone", "backbone_kwargs", "backbone_input", "lda_weight")
-OWN_STATE = (checkpoints.EXTRA_STATE, "model", "loss")
+from torch_bttda.nn.state import FORMAT_VERSION
 
 
-class BTTDAModule(LightningModule):
-    """Standardize, BTTDA and LDA, alone or with a deep backbone, sized by its training data.
+class _OwnFitLayers(FitLayers):
+    """The callback that a module has brought, as distinct from the user's."""
 
-    It brings its own `FitLayers`, unless the trainer has one.
+
+class BTTDAModule(bases.Module, options.RemembersGiven):
+    """A tensor decoder, alone or with a deep backbone, sized by its training data.
+
+    It brings its own `FitLayers`, unless the trainer has one. An option that has no effect is
+    named in a warning, and so is a fit that ends at chance.
 
     Parameters
     ----------
+    paradigm : "erp" or "imagery", optional
+        Makes the decoder an ERPNet or an ImageryNet, which bring their own layers. Without it,
+        the decoder is Standardize, BTTDALayer and LDAHead, which suits only ERPs.
+    sfreq : float, optional
+        The sampling rate in Hz, for your own loaders. A TrialsDataModule tells it.
     n_blocks : int, optional
         The most blocks to fit. By default, as in BTTDALayer or BTTDANet.
     theta : float in [0, 1], optional
@@ -69,11 +69,14 @@ class BTTDAModule(LightningModule):
         The epoch from which BTTDA and LDA are fine-tuned. By default they stay as fitted.
     lr_factor : float in [0, 1]
         Their learning rate, as a share of lr.
+    refit_every : int, optional
+        Fit the layers again on the training trials every so many epochs, as FitLayers does.
 
     Attributes
     ----------
     model : nn.Module
-        Once fitted or loaded: a sequence of `standardize`, `layer` and `head`, or a `BTTDANet`.
+        Once fitted or loaded: an `ERPNet`, an `ImageryNet`, a `BTTDANet`, or a sequence of
+        `standardize`, `layer` and `head`.
     """
 
     model: nn.Module
@@ -81,6 +84,8 @@ class BTTDAModule(LightningModule):
     def __init__(
         self,
         *,
+        paradigm: Literal["erp", "imagery"] | None = None,
+        sfreq: float | None = None,
         n_blocks: int | None = None,
         theta: float | None = None,
         ranks: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
@@ -95,20 +100,20 @@ class BTTDAModule(LightningModule):
         class_weight: Literal["balanced"] | None = "balanced",
         unfreeze_at: int | None = None,
         lr_factor: float = 0.1,
+        refit_every: int | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
-        for name in inspect.signature(BTTDAModule).parameters:
-            self.hparams[name] = _plain(name, self.hparams[name])
-        require(
-            class_weight in ("balanced", None), "class_weight", "'balanced' or None", class_weight
-        )
-        is_used = backbone is not None or not backbone_kwargs
-        require(is_used, "backbone_kwargs", "given with a backbone", backbone_kwargs)
-        # Building these refuses bad settings before any data are read.
-        BTTDALayer(**self._options(LAYER_OPTIONS))
-        FitLayers(unfreeze_at=unfreeze_at, lr_factor=lr_factor)
+        self._defaults = options.defaults_of(BTTDAModule)
+        self.hparams.update(options.applicable(networks.checked(self._options()), self._defaults))
+        # A subclass may set options that its own caller never named.
+        self.given_options |= {*options.differing(self.hparams, self._defaults, self._defaults)}
         self.description: Description | None = None
+        self._census: parts.Census | None = None
+        self._scores: dict[tuple[str, int], Score] = {}
+        self._watch = ChanceWatch()
+        self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
+        self._loaded_step: int | None = None
 
     @property
     def classes_(self) -> np.ndarray:
@@ -129,60 +134,81 @@ class BTTDAModule(LightningModule):
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
         """Rebuild a module without data. The arguments are Lightning's; nothing is unpickled."""
-        if kwargs.setdefault("weights_only", True) and checkpoints.is_local(checkpoint_path):
-            checkpoints.read_checkpoint(checkpoint_path)
-            if hasattr(checkpoint_path, "seek"):
-                checkpoint_path.seek(0)
-        return super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+        if kwargs.setdefault("weights_only", True):
+            checkpoints.check_file(checkpoint_path)
+        resuming.warn_unknown(cls, kwargs)
+        late = {name: kwargs.pop(name) for name in FIT_OPTIONS if name in kwargs}
+        module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+        resuming.warn_already_fitted(late, module.hparams)
+        return module
 
     def setup(self, stage: str) -> None:
-        if type(self.trainer.strategy.checkpoint_io) is TorchCheckpointIO:
-            self.trainer.strategy.checkpoint_io = checkpoints.WholeCheckpointIO()
+        checkpoints.write_whole(self.trainer)
+        self._census, self._loaded_step = None, None
+        self._scores, self._watch = {}, ChanceWatch()
         if stage != "fit":
             return
         if unfitted_layers(self):  # an earlier fit failed
             self.description = None
-        loader = training_loader(self.trainer)
-        trials = as_trials(loader)
+        loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
+        self._census = parts.take_census(loader, self._callback().label_key, sfreq)
         if self.description is None:
-            found = Description(plain_labels(trials.classes), list(trials.shape))
-            self._build(_description_of(loader) or found)
-        weights = torch.ones(len(self.classes_), dtype=torch.float64)
-        if self.hparams["class_weight"] == "balanced":
-            present = self._numbers(trials.classes, loader)
-            weights[present] = trials.n_trials / (len(present) * trials.counts)
-        self.loss.get_buffer("weight").copy_(weights)
+            self._build(self._census.description)
+        self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
-        if any(isinstance(c, FitLayers) for c in self.trainer.callbacks):  # type: ignore[attr-defined]
-            return []
-        return [FitLayers(**self._options(("unfreeze_at", "lr_factor")))]
+        callback = self._callback()
+        return [] if callback in self.trainer.callbacks else [callback]  # type: ignore[attr-defined]
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.AdamW(self.parameters(), **self._options(("lr", "weight_decay")))
+        lr, weight_decay = self.hparams["lr"], self.hparams["weight_decay"]
+        return torch.optim.AdamW(self.parameters(), lr, weight_decay=weight_decay)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        return self._step("train", batch, self.trainer.train_dataloader)
+        return self._step("train", batch, self.trainer.train_dataloader, 0)
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._step("val", batch, self.trainer.val_dataloaders)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._step("val", batch, self.trainer.val_dataloaders, dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._step("test", batch, self.trainer.test_dataloaders)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._step("test", batch, self.trainer.test_dataloaders, dataloader_idx)
 
-    def predict_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         """Return probabilities, (trials, classes), in the order of `classes_`."""
-        logits = self.forward(batch[0] if isinstance(batch, list | tuple) else batch)
+        trainer = attached_trainer(self)  # a user may call this step without one
+        loaders = trainer.predict_dataloaders if trainer and trainer.predicting else None
+        loader = parts.nth_loader(loaders, dataloader_idx)
+        logits = self.forward(parts.batch_trials(batch, loader, self._described()))
         return logits.cpu().double().softmax(1)
 
-    def on_validation_epoch_end(self) -> None:
-        self._log_scores("val")
+    def on_train_start(self) -> None:
+        own, running = self._options(), _settings(self._callback())
+        overruled = options.differing(own, self._defaults, options.differing(own, running, running))
+        options.warn_no_effect(overruled, "the trainer's own FitLayers takes the module's place")
+        trains = networks.trains_by_itself(self)
+        options.warn_if_idle(own | running, self._defaults, self.trainer.max_epochs, trains)
 
-    def on_test_epoch_end(self) -> None:
-        self._log_scores("test")
+    def on_validation_epoch_end(self) -> None:
+        self._watch.finish_epoch()
+
+    def on_fit_end(self) -> None:
+        if self.trainer.ckpt_path and self.trainer.global_step == self._loaded_step:
+            options.warn(resuming.NOTHING_LEFT.format(epochs=self.trainer.current_epoch))
+        else:
+            self._watch.report(self._described(), self.hparams["paradigm"])
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        ran = options.plain("FitLayers", _settings(self._callback()))
+        checkpoint["hyper_parameters"] = {**checkpoint.get("hyper_parameters", {}), **ran}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoints.check_checkpoint(checkpoint, "This checkpoint")
+        saved = resuming.recorded_options(checkpoint, self._defaults)
+        self._loading = resuming.settled_options(
+            self._options(), self.given_options, saved, self._defaults
+        )
+        self._loaded_step = checkpoint.get("global_step")
+        resuming.retune(checkpoint, saved, self._loading)
 
     def get_extra_state(self) -> dict[str, Any]:
         # As part of the state dict, this also comes back from the workers of `ddp_spawn`.
@@ -191,31 +217,36 @@ class BTTDAModule(LightningModule):
 
     def set_extra_state(self, state: Any) -> None:
         # torch calls this before it turns to the children, so it loads the new ones.
-        if state["description"] and state["description"] != self.get_extra_state()["description"]:
+        if state["description"] and Description(**state["description"]) != self.description:
             self._build(Description(**state["description"]))
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
         """Load a saved state, fitted or not. A failed load changes nothing."""
-        checkpoints.check_state(state_dict, "This state")
-        try:
-            with torch.random.fork_rng(devices=[]):
-                rehearsal = BTTDAModule(**self._options(LAYER_OPTIONS + NET_OPTIONS))
-                ours = {k: v for k, v in state_dict.items() if k.partition(".")[0] in OWN_STATE}
-                nn.Module.load_state_dict(rehearsal, ours, strict)
-        except LoadError:
-            raise
-        except (RuntimeError, KeyError, TypeError) as error:
-            raise LoadError(
-                "This state is damaged, or is that of a BTTDAModule with another backbone or "
-                f"other settings: {error!s:.300}"
-            ) from error
-        return super().load_state_dict(state_dict, strict, assign)
+        settled, self._loading = self._loading, None
+        networks.rehearse_load(settled or self._options(), state_dict, strict)
+        if settled:
+            if options.differing(settled, self.hparams, (*FIT_OPTIONS, *MODEL_OPTIONS)):
+                self.description = None
+            self.hparams.update(settled)
+        keys = super().load_state_dict(state_dict, strict, assign)
+        if settled:
+            self._weigh_classes()  # by this run's trials, not by the checkpoint's
+        return keys
 
-    def _options(self, names: Sequence[str]) -> dict[str, Any]:
-        """Return the settings that are given; the others are left to the model's defaults."""
-        return {name: self.hparams[name] for name in names if self.hparams[name] is not None}
+    def _options(self) -> dict[str, Any]:
+        return {name: self.hparams[name] for name in self._defaults}
+
+    def _callback(self) -> FitLayers:
+        """Return the trainer's `FitLayers`, or else the one that this module brings."""
+        wanted = {name: self.hparams[name] for name in CALLBACK_OPTIONS}
+        for callback in self.trainer.callbacks:  # type: ignore[attr-defined]
+            # A trainer also keeps the callback of the module that it had before.
+            is_stale = type(callback) is _OwnFitLayers and wanted != _settings(callback)
+            if isinstance(callback, FitLayers) and not is_stale:
+                return callback
+        return _OwnFitLayers(**wanted)
 
     def _described(self) -> Description:
         if self.description is None:
@@ -225,83 +256,41 @@ class BTTDAModule(LightningModule):
         return self.description
 
     def _build(self, description: Description) -> None:
-        n_classes, layer = len(description.classes), self._options(LAYER_OPTIONS)
-        if self.hparams["backbone"] is None:
-            self.model = nn.Sequential(
-                OrderedDict(standardize=Standardize(), layer=BTTDALayer(**layer), head=LDAHead())
-            )
-        else:
-            self.model = _network(description, **layer, **self._options(NET_OPTIONS))
-            # A checkpoint must keep its meaning if BTTDANet's defaults change.
-            self.hparams["n_blocks"] = self.model.get_submodule("layer").n_blocks
-            for name in ("backbone_input", "lda_weight"):
-                self.hparams[name] = getattr(self.model, name)
-        self.scores = Scores(n_classes)
-        # torch's own mean divides by the batch's weight, which undoes the weights in small batches.
-        self.loss = nn.CrossEntropyLoss(torch.ones(n_classes), reduction="none")
+        self.model, chosen = networks.build_model(self._options(), description)
+        self.hparams.update(chosen)  # a checkpoint must keep its meaning if defaults change
+        self.loss = networks.build_loss(len(description.classes))
         self.description = description
         self.train(self.training).to(self.device)
 
-    def _numbers(self, y: Any, loader: Any) -> Tensor:
-        """Return class numbers for a loader's labels, which our data module has numbered."""
-        labels = as_labels(y, len(y))
-        if numbered := _description_of(loader):
-            labels = np.array(numbered.classes)[labels]
-        return self._described().numbers(labels)
+    def _weigh_classes(self) -> None:
+        if self._census is not None:
+            weights = self._census.weights(self._described(), self.hparams["class_weight"])
+            self.loss.get_buffer("weight").copy_(weights)
 
-    def _step(self, stage: str, batch: Any, loader: Any) -> Tensor:
-        loss: Tensor = self._judge(stage, self(batch[0]), batch[1], loader)
+    def _step(self, stage: str, batch: Any, loaders: Any, index: int) -> Tensor:
+        loader = loaders if stage == "train" else parts.nth_loader(loaders, index)
+        logits = self(parts.batch_trials(batch, loader, self._described()))
+        loss: Tensor = self._judge(stage, logits, batch, loader, index)
         return loss
 
     @torch.compiler.disable  # labels and metrics are Python, not graphs
-    def _judge(self, stage: str, logits: Tensor, y: Any, loader: Any) -> Tensor:
-        numbers = self._numbers(y, loader).to(logits.device)
+    def _judge(self, stage: str, logits: Tensor, batch: Any, loader: Any, index: int) -> Tensor:
+        numbers = parts.batch_numbers(batch, loader, self._callback().label_key, self._described())
+        numbers = numbers.to(logits.device)
         loss: Tensor = self.loss(logits.to(self.loss.get_buffer("weight").dtype), numbers).mean()
-        self.log(
-            f"{stage}_loss",
-            loss,
-            on_step=False,
-            on_epoch=True,
-            batch_size=len(logits),
-            sync_dist=True,
-        )
-        if stage != "train":
-            self.scores.update(logits, numbers)
+        log = partial(self.log, on_step=False, on_epoch=True, batch_size=len(logits))
+        log(f"{stage}_loss", loss, sync_dist=True)
+        for kind in SCORES if stage != "train" else ():
+            name = f"{stage}_{kind}"
+            if (name, index) not in self._scores:
+                self._scores[name, index] = Score(kind)
+            self._scores[name, index].update(logits, numbers)
+            log(name, self._scores[name, index], prog_bar=kind == "auc", metric_attribute=name)
+        is_real = not (self.trainer.sanity_checking or getattr(self.trainer, "fast_dev_run", False))
+        if stage == "val" and is_real:
+            self._watch.batches.append((logits.cpu(), numbers.cpu()))
         return loss
 
-    def _log_scores(self, stage: str) -> None:
-        for name, score in self.scores.finish().items():
-            self.log(f"{stage}_{name}", score, prog_bar=name == "auc", sync_dist=True)
 
-
-def _network(description: Description, **options: Any) -> nn.Module:
-    from torch_bttda.braindecode import BTTDANet
-
-    rule = "(channels, times) for a backbone"
-    require(len(description.shape) == 2, "A trial's shape", rule, tuple(description.shape))
-    n_chans, n_times = description.shape
-    try:
-        return BTTDANet(
-            n_chans, len(description.classes), n_times, sfreq=description.sfreq, **options
-        )
-    except TypeError as error:
-        raise ValueError(f"backbone_kwargs do not suit {options['backbone']}: {error}") from error
-
-
-def _description_of(loader: Any) -> Description | None:
-    dataset = getattr(loader, "dataset", None)
-    return dataset.description if isinstance(dataset, Part) else None
-
-
-def _plain(name: str, value: Any) -> Any:
-    """Return a setting in the types that a checkpoint can give back without unpickling."""
-    if isinstance(value, np.generic | np.ndarray | Tensor):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: _plain(name, item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        items = [_plain(name, item) for item in value]
-        return tuple(items) if isinstance(value, tuple) else items
-    is_plain = value is None or isinstance(value, str | int | float)
-    require(is_plain, name, "made of numbers, text, lists and dicts, to fit a checkpoint", value)
-    return value
+def _settings(callback: FitLayers) -> dict[str, Any]:
+    return {name: getattr(callback, name) for name in CALLBACK_OPTIONS}

@@ -3,39 +3,45 @@
 import warnings
 
 import torch
-from torch import Tensor, nn
-from torchmetrics.classification import MulticlassAUROC, MulticlassConfusionMatrix
+from torch import Tensor
+from torchmetrics import Metric
+from torchmetrics.functional.classification import multiclass_auroc
+from torchmetrics.utilities import dim_zero_cat
+
+SCORES = ("auc", "accuracy", "balanced_accuracy")
 
 
-class Scores(nn.Module):
-    """ROC-AUC, accuracy and balanced accuracy over an epoch, of the classes that occur in it."""
+class Score(Metric):
+    """One of `SCORES` over an epoch of one loader, of the classes that occur in it.
 
-    def __init__(self, n_classes: int) -> None:
+    Lightning files a score under its loader only if a step logs it, so each is a metric of its own.
+    """
+
+    full_state_update = False
+    probabilities: list[Tensor]
+    numbers: list[Tensor]
+
+    def __init__(self, name: str) -> None:
         super().__init__()
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*will save all targets")
-            self.auc = MulticlassAUROC(n_classes, average=None)
-        self.confusion = MulticlassConfusionMatrix(n_classes)
+        self.name = name
+        self.add_state("probabilities", [], dist_reduce_fx="cat")
+        self.add_state("numbers", [], dist_reduce_fx="cat")
 
     def update(self, logits: Tensor, numbers: Tensor) -> None:
         """Take a batch of logits, (trials, classes), and its true class numbers."""
         # In float32, the probabilities of all confident decisions would tie at 1.
-        self.auc.update(
-            logits.to(torch.float32 if logits.is_mps else torch.float64).softmax(1), numbers
-        )
-        self.confusion.update(logits.argmax(1), numbers)
+        wide = torch.float32 if logits.is_mps else torch.float64
+        self.probabilities.append(logits.detach().to(wide).softmax(1))
+        self.numbers.append(numbers)
 
-    def finish(self) -> dict[str, Tensor]:
-        """Return the scores of the batches so far, and forget those."""
-        confusion = self.confusion.compute()
-        present = confusion.sum(1) > 0
+    def compute(self) -> Tensor:
+        P, numbers = dim_zero_cat(self.probabilities), dim_zero_cat(self.numbers)
+        present, is_right = numbers.unique(), (P.argmax(1) == numbers).float()
+        if self.name == "accuracy":
+            return is_right.mean()
+        if self.name == "balanced_accuracy":
+            return torch.stack([is_right[numbers == number].mean() for number in present]).mean()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No (positive|negative) samples")
-            auc = self.auc.compute()[present].mean()
-        self.auc.reset()
-        self.confusion.reset()
-        return {
-            "auc": auc if present.sum() > 1 else auc * torch.nan,
-            "accuracy": confusion.diag().sum() / confusion.sum(),
-            "balanced_accuracy": (confusion.diag() / confusion.sum(1))[present].mean(),
-        }
+            auc = multiclass_auroc(P, numbers, P.shape[1], average=None)[present].mean()
+        return auc if len(present) > 1 else auc * torch.nan

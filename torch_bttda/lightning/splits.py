@@ -1,6 +1,10 @@
 """Dividing trials into training, validation and test parts, each with every class."""
 
+from contextlib import suppress
+
 import numpy as np
+
+from torch_bttda.lightning.options import warn
 
 PARTS = ("train", "val", "test")
 N_DRAWS = 200
@@ -25,6 +29,26 @@ def split(
             )
         parts[members] = rng.permutation(np.repeat(range(len(PARTS)), sizes))
     return parts
+
+
+def split_files(
+    y: np.ndarray, files: np.ndarray, shares: tuple[float, float], seed: int
+) -> np.ndarray:
+    """Split as `split` does, and keep files whole as far as there are enough of them."""
+    if (n_files := len(np.unique(files))) == 1:
+        return split(y, None, shares, seed)
+    with suppress(ValueError):
+        return split(y, files, shares, seed)
+    shortage = f"{n_files} files cannot give every part of the split whole files with every class"
+    if all(shares):
+        with suppress(ValueError):
+            # The test gets a whole file first, since it gives the figure that is reported.
+            parts = split(y, files, (0.0, shares[1]), seed)
+            parts[parts == 0] = split(y[parts == 0], None, (shares[0], 0.0), seed)
+            warn(f"{shortage}, so the validation trials are drawn from the training files.")
+            return parts
+    warn(f"{shortage}, so the trials are split whatever their file.")
+    return split(y, None, shares, seed)
 
 
 def _by_group(

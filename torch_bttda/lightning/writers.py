@@ -1,4 +1,4 @@
-"""The files that the command writes besides checkpoints."""
+"""What the command writes besides the model."""
 
 import itertools
 from pathlib import Path
@@ -29,12 +29,14 @@ class PredictionWriter(Callback):
 
     def on_predict_end(self, trainer: Trainer, pl_module: Any) -> None:
         if trainer.is_global_zero:
-            classes = pl_module.classes_.tolist()
-            write_csv(
-                self.path,
-                ["trial", "label", *(f"probability_{label}" for label in classes)],
-                ([n, classes[p.index(max(p))], *p] for n, p in enumerate(self.probabilities)),
-            )
+            classes, files = pl_module.classes_.tolist(), trainer.datamodule.files_  # type: ignore[attr-defined]
+            header = ["trial", "label", *(f"probability_{label}" for label in classes)]
+            rows = [[n, classes[p.index(max(p))], *p] for n, p in enumerate(self.probabilities)]
+            if len(files) > 1:
+                places = ((n, file) for file, count in files.items() for n in range(count))
+                header.append("file")
+                rows = [[n, *row[1:], file] for row, (n, file) in zip(rows, places, strict=False)]
+            write_csv(self.path, header, rows)
             rank_zero_info(f"Wrote {len(self.probabilities)} predictions to {self.path}")
 
 
@@ -51,4 +53,16 @@ class ConfigWriter(SaveConfigCallback):
             names = (f"config-{n}.yaml" if n else "config.yaml" for n in itertools.count())
             path = next(Path(folder, name) for name in names if not Path(folder, name).exists())
             with written_whole(path) as draft:
-                draft.write_text(self.parser.dump(self.config, skip_none=False), encoding="utf-8")
+                draft.write_text(self.parser.dump(self.config, skip_unset=False), encoding="utf-8")
+
+
+class RunRecorder(Callback):
+    """Adds to each checkpoint what the command knows of the run, and the module does not."""
+
+    def __init__(self, record: dict[str, Any]) -> None:
+        self.record = record
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        checkpoint.update(self.record)

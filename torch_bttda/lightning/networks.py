@@ -1,0 +1,117 @@
+"""The model that the ready module's options describe."""
+
+from collections import OrderedDict
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import nn
+
+from torch_bttda.lightning.callback import FitLayers
+from torch_bttda.lightning.checkpoints import EXTRA_STATE, check_state
+from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.options import (
+    CALLBACK_OPTIONS,
+    LAYER_OPTIONS,
+    MODEL_OPTIONS,
+    NET_OPTIONS,
+    listed,
+    plain,
+)
+from torch_bttda.models.erp import ERPNet
+from torch_bttda.models.imagery import ImageryNet
+from torch_bttda.nn.base import fitted_layers
+from torch_bttda.nn.head import LDAHead
+from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.standardize import Standardize
+from torch_bttda.nn.state import LoadError
+from torch_bttda.rules import check_rate, require
+
+PARADIGMS = {"erp": ERPNet, "imagery": ImageryNet}
+
+
+def checked(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the options in plain values, or refuse a bad one before any data are read."""
+    options = {name: plain(name, value) for name, value in options.items()}
+    for name, choices in (("paradigm", (*PARADIGMS, None)), ("class_weight", ("balanced", None))):
+        require(options[name] in choices, name, f"one of {choices}", options[name])
+    is_used = options["backbone"] is not None or not options["backbone_kwargs"]
+    require(is_used, "backbone_kwargs", "given with a backbone", options["backbone_kwargs"])
+    BTTDALayer(**_set(options, LAYER_OPTIONS))
+    FitLayers(**_set(options, CALLBACK_OPTIONS))
+    sfreq = None if options["sfreq"] is None else check_rate(options["sfreq"])
+    return {**options, "sfreq": sfreq, "backbone_kwargs": options["backbone_kwargs"] or None}
+
+
+def build_model(
+    options: Mapping[str, Any], description: Description
+) -> tuple[nn.Module, dict[str, Any]]:
+    """Return the unfitted model, and the defaults that it chose, for a checkpoint to keep."""
+    paradigm, backbone = options["paradigm"], options["backbone"]
+    if paradigm is None and backbone is None:
+        layer = BTTDALayer(**_set(options, LAYER_OPTIONS))
+        return nn.Sequential(
+            OrderedDict(standardize=Standardize(), layer=layer, head=LDAHead())
+        ), {}
+    rule = "(channels, times) for a backbone or a paradigm"
+    require(len(description.shape) == 2, "A trial's shape", rule, tuple(description.shape))
+    if paradigm is not None and description.sfreq is None:
+        raise ValueError(
+            f"paradigm={paradigm!r} needs the sampling rate, which these data do not tell. Give "
+            "sfreq, in Hz, to TrialsDataModule (--data.sfreq), or with your own loaders to "
+            "BTTDAModule."
+        )
+    if backbone is None:
+        assert description.sfreq is not None
+        return PARADIGMS[paradigm](description.sfreq), {}
+
+    from torch_bttda.braindecode import BTTDANet
+
+    (n_chans, n_times), n_classes = description.shape, len(description.classes)
+    given = _set(options, (*NET_OPTIONS, *(("paradigm",) if paradigm else LAYER_OPTIONS)))
+    try:
+        net = BTTDANet(n_chans, n_classes, n_times, sfreq=description.sfreq, **given)
+    except TypeError as error:
+        raise ValueError(f"backbone_kwargs do not suit {backbone}: {error}") from error
+    chosen = {"backbone_input": net.backbone_input, "lda_weight": net.lda_weight}
+    return net, chosen if paradigm else {**chosen, "n_blocks": net.layer.n_blocks}
+
+
+def trains_by_itself(module: nn.Module) -> bool:
+    """Whether a module has anything to train while its frozen layers stay frozen."""
+    # The callback may show frozen parameters as trainable, but leaves the layers' own flag.
+    layers = [layer for layer in fitted_layers(module) if not layer.trainable]
+    frozen = {p for layer in layers for p in layer.parameters()}
+    return any(p.requires_grad and p not in frozen for p in module.parameters())
+
+
+def build_loss(n_classes: int) -> nn.Module:
+    """Return the loss of each trial, with a weight for each class."""
+    # torch's own mean divides by the batch's weight, which undoes the weights in small batches.
+    return nn.CrossEntropyLoss(torch.ones(n_classes), reduction="none")
+
+
+def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: bool) -> None:
+    """Load a module's state into a spare model, so that a bad one is refused before any change."""
+    check_state(state, "This state")
+    try:
+        with torch.random.fork_rng(devices=[]):
+            spare = nn.ModuleDict()
+            if saved := state[EXTRA_STATE]["description"]:
+                description = Description(**saved)
+                spare["model"] = build_model(options, description)[0]
+                spare["loss"] = build_loss(len(description.classes))
+            ours = {k: v for k, v in state.items() if k.partition(".")[0] in ("model", "loss")}
+            spare.load_state_dict(ours, strict)
+    except (RuntimeError, KeyError, TypeError) as error:
+        kind = listed(_set(options, MODEL_OPTIONS)) or "no paradigm and no backbone"
+        cause = str(error) if isinstance(error, LoadError) else f"{error!s:.300}"
+        raise LoadError(
+            "This state is damaged, or is that of a BTTDAModule with another backbone, paradigm or "
+            f"other settings than this one, which has {kind}: {cause}"
+        ) from error
+
+
+def _set(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    """Return the named options that are set; the others are left to the model's defaults."""
+    return {name: options[name] for name in names if options[name] is not None}
