@@ -1,4 +1,4 @@
-"""BTTDA + EEGNet, for ERPs at about 48 Hz. Usage: python eegnet.py [recording]"""
+"""ERPNet + EEGNet, for event-related potentials. Usage: python eegnet.py [recording]"""
 
 import sys
 
@@ -9,13 +9,7 @@ from torch_bttda.lightning import BTTDAModule, TrialsDataModule
 
 seed_everything(0)
 data = TrialsDataModule(path=sys.argv[1] if sys.argv[1:] else None)
-kernels = {
-    "kernel_length": 24,
-    "depthwise_kernel_length": 8,
-    "pool1_kernel_size": 2,
-    "pool2_kernel_size": 4,
-}
-module = BTTDAModule(toeplitz=(-1,), backbone="EEGNet", backbone_kwargs=kernels, lr=0.003)
+module = BTTDAModule(paradigm="erp", backbone="EEGNet", lr=0.003)
 trainer = Trainer(max_epochs=30, callbacks=[ModelCheckpoint(monitor="val_auc", mode="max")])
 trainer.fit(module, data)
 trainer.test(module, data, ckpt_path="best")
