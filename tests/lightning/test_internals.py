@@ -5,10 +5,12 @@ from operator import attrgetter
 
 import pytest
 from jsonargparse.typing import Path as ConfigPath
+from lightning.fabric.utilities.distributed import DistributedSamplerWrapper
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.strategies import DDPStrategy
 from lightning_kit import Users, loader, trainer
 from torch import nn
+from torch.utils.data import SubsetRandomSampler
 
 from torch_bttda.lightning import internals
 
@@ -58,6 +60,13 @@ def test_the_strategys_setup_comes_after_the_data_and_before_the_optimizers():
     assert internals.epochs_done(run) == 1, f"epoch_progress {MOVED}"
 
 
+def test_a_sharded_sampler_gives_back_the_users():
+    own = SubsetRandomSampler([3, 1])
+    assert internals.own_sampler(own) is own
+    sharded = DistributedSamplerWrapper(own, num_replicas=2, rank=0)
+    assert internals.own_sampler(sharded) is own, f"DistributedSamplerWrapper {MOVED}"
+
+
 def test_the_helpers_on_hooks_answer_as_they_did():
     assert internals.has_own(module(), "training_step"), f"is_overridden {MOVED}"
     assert not internals.has_own(module(), "setup"), f"is_overridden {MOVED}"
@@ -65,3 +74,10 @@ def test_the_helpers_on_hooks_answer_as_they_did():
         internals.takes_batch_number(f) for f in (lambda self, batch, n: 0, lambda self, batch: 0)
     ]
     assert takes == [True, False], f"is_param_in_hook_signature {MOVED}"
+
+
+def test_a_module_keeps_its_trainer_where_it_did():
+    own, run = module(), trainer()
+    assert internals.attached_trainer(own) is None
+    own.trainer = run
+    assert internals.attached_trainer(own) is run, f"LightningModule._trainer {MOVED}"
