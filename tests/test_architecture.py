@@ -31,7 +31,7 @@ PUBLIC_MODULES = {"torch_bttda.functional", "torch_bttda.simulate"}
 ROOT = Path(__file__).parents[1]
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Other libraries' underscore names that have no public equivalent, or are public in spite of it.
-FOREIGN = {"_asdict", "_fields", "_forward_hooks", "_forward_pre_hooks", "_unlock"}
+FOREIGN = {"_asdict", "_fields", "_forward_hooks", "_forward_pre_hooks", "_parameters", "_unlock"}
 FOREIGN |= {"_set_n_outputs"}  # what braindecode gives its subclasses for `reset_head`
 
 
@@ -111,6 +111,7 @@ def test_the_solvers_use_torch_alone():
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert set(re.findall(r"^::: torch_bttda\.(\w+)$", page, re.MULTILINE)) == set(
-        torch_bttda.__all__
-    )
+    assert set(re.findall(r"^::: torch_bttda\.(\w+)$", page, re.MULTILINE)) == {
+        *torch_bttda.__all__,
+        "functional",
+    }

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torch_bttda.braindecode.backbones import build_backbone
 from torch_bttda.braindecode.hosting import BackboneHost
 from torch_bttda.core.settings import Ranks, Settings
+from torch_bttda.core.tensor import joined_cores
 from torch_bttda.frontends.evoked import resampled_length
 from torch_bttda.frontends.whitening import Equalize
 from torch_bttda.inputs.arrays import check_shape
@@ -267,7 +268,7 @@ class BTTDANet(BackboneHost):
             features = self.layer(even)
             if self.backbone_input != "trials":
                 fed = features
-                features = torch.cat([G.flatten(1) for G in self.layer.cores(even)], 1)
+                features = joined_cores(even, *self.layer.factors())
             scores = _scores(self.head, features)
             self._seen()  # refuses labels that do not suit n_outputs, already during a fit
             scores = self.calibration(even, scores)

@@ -23,6 +23,11 @@ def untracked(X: Tensor) -> AbstractContextManager[Any]:
     return torch.inference_mode() if X.is_cpu else nullcontext()
 
 
+def is_autocast(X: Tensor) -> bool:
+    """Whether autocast is on for a tensor's device."""
+    return X.device.type in AUTOCAST_DEVICES and torch.is_autocast_enabled(X.device.type)
+
+
 def single_or_better(method: Method) -> Method:
     """Run a module's method of `X` in at least float32, whatever the type of `X` or autocast.
 
@@ -34,9 +39,8 @@ def single_or_better(method: Method) -> Method:
     def precise(self: Any, X: Any, *args: Any, **kwargs: Any) -> Any:
         if not isinstance(X, Tensor) or not X.is_floating_point():
             return method(self, X, *args, **kwargs)
-        wide, kind = X.to(torch.promote_types(X.dtype, torch.float32)), X.device.type
-        is_cast = kind in AUTOCAST_DEVICES and torch.is_autocast_enabled(kind)
-        with torch.autocast(kind, enabled=False) if is_cast else nullcontext():
+        wide = X.to(torch.promote_types(X.dtype, torch.float32))
+        with torch.autocast(X.device.type, enabled=False) if is_autocast(X) else nullcontext():
             return method(self, wide, *args, **kwargs).to(X.dtype)
 
     return cast("Method", precise)

@@ -93,9 +93,8 @@ class FitLayers(Callback):
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._refit_if_due(trainer)
 
-    def on_train_batch_start(
-        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
-    ) -> None:
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        batch_idx = _[1]
         # A run that resumes from a checkpoint of some step is not told that its epoch starts.
         if batch_idx == 0:
             self._refit_if_due(trainer)

@@ -17,7 +17,6 @@ from torch_bttda.lightning.options import (
     defaults_of,
     differing,
     listed,
-    plain,
     warn,
     warn_no_effect,
 )
@@ -26,7 +25,7 @@ from torch_bttda.lightning.paths import Paths, absolute
 from torch_bttda.lightning.recordings import Recordings
 from torch_bttda.lightning.sources import from_memory
 from torch_bttda.lightning.splits import PARTS
-from torch_bttda.rules import check_rate, is_count, is_share, require
+from torch_bttda.rules import check_rate, is_count, is_share, plain, require
 
 FILE_OPTIONS = ("x_key", "y_key", "groups_key", "trial_axis", "channel_axis")
 SPLIT_OPTIONS = ("val_share", "test_share", "test_path", "groups_key", "seed")

@@ -15,14 +15,12 @@ from torchmetrics import Metric
 from torch_bttda.core.precision import full_precision
 from torch_bttda.inputs.batches import trials_of
 from torch_bttda.lightning import internals
-from torch_bttda.lightning.selection import Selection, training_loader
+from torch_bttda.lightning.selection import Selection
 from torch_bttda.nn.base import fitted_layers
 from torch_bttda.nn.fit import evaluating
 from torch_bttda.nn.plan import Plan
 from torch_bttda.nn.probes import Run
 from torch_bttda.nn.steps import OVERFLOWS, Steps
-
-__all__ = ["fit_module", "refit_module", "training_loader"]
 
 MAX_OPTIMIZERS = 4
 # The label that torch's losses ignore unless they are told another.

@@ -21,6 +21,7 @@ from torch_bttda.lightning.scores import SCORES, Score
 from torch_bttda.lightning.selection import training_loader
 from torch_bttda.nn.fit import unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION
+from torch_bttda.rules import plain
 
 
 class _OwnFitLayers(FitLayers):
@@ -198,7 +199,7 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
             self._watch.report(self._described(), self.hparams["paradigm"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        ran = options.plain("FitLayers", _settings(self._callback()))
+        ran = plain("FitLayers", _settings(self._callback()))
         checkpoint["hyper_parameters"] = {**checkpoint.get("hyper_parameters", {}), **ran}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -16,7 +16,6 @@ from torch_bttda.lightning.options import (
     MODEL_OPTIONS,
     NET_OPTIONS,
     listed,
-    plain,
 )
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
@@ -25,7 +24,7 @@ from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 from torch_bttda.nn.state import LoadError
-from torch_bttda.rules import check_rate, require
+from torch_bttda.rules import check_rate, plain, require
 
 PARADIGMS = {"erp": ERPNet, "imagery": ImageryNet}
 

@@ -5,11 +5,7 @@ import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, Self
 
-import numpy as np
 from lightning.pytorch.utilities import rank_zero_only
-from torch import Tensor
-
-from torch_bttda.rules import require
 
 LAYER_OPTIONS = ("n_blocks", "theta", "ranks", "shrinkage", "toeplitz")
 # These have done their work once the layers are fitted.
@@ -96,20 +92,6 @@ def warn_if_idle(
         if options[name] is not None and max_epochs is not None and 0 < max_epochs <= options[name]:
             reason = f"epochs count from 0, and this run ends with epoch {max_epochs - 1}"
             warn_no_effect({name: options[name]}, reason)
-
-
-def plain(name: str, value: Any) -> Any:
-    """Return a setting in the types that a checkpoint can give back without unpickling."""
-    if isinstance(value, np.generic | np.ndarray | Tensor):
-        return value.tolist()
-    if isinstance(value, Mapping):
-        return {key: plain(name, item) for key, item in value.items()}
-    if isinstance(value, list | tuple | range):
-        items = [plain(name, item) for item in value]
-        return tuple(items) if isinstance(value, tuple) else items
-    is_plain = value is None or isinstance(value, str | int | float)
-    require(is_plain, name, "made of numbers, text, lists and dicts, to fit a checkpoint", value)
-    return value
 
 
 def _as_lists(value: Any) -> Any:

@@ -104,8 +104,9 @@ class ImageryNet(FittedLayer):
                 "BTTDALayer and LDAHead with fit_layers."
             )
         net = unfitted_copy(self)
-        if isinstance(net.bands, LogCovariances) and isinstance(net.power, nn.Sequential):
-            fit_on_same_sources(net.bands, net.power[0], trials)
+        sources = next(net.power.children(), None)
+        if isinstance(net.bands, LogCovariances) and isinstance(sources, SourcePower):
+            fit_on_same_sources(net.bands, sources, trials)
         for view in net.children():
             fit_model(view, trials)
         # All views come from one pass, since a loader may shuffle.

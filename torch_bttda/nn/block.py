@@ -1,12 +1,22 @@
 """One block of a decomposition, as a module."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.nn.state import Axes, State
+
+
+class FactorList(nn.ParameterList):
+    """One factor for each mode."""
+
+    def __iter__(self) -> Iterator[Tensor]:
+        # torch looks each entry up by its name, which is most of the time of a small forward pass.
+        own: Any = self._parameters
+        return iter(own.values()) if len(own) == len(self) else super().__iter__()
 
 
 class Block(nn.Module):
@@ -27,9 +37,9 @@ class Block(nn.Module):
     def __init__(self, state: State, number: int, order: int, trainable: bool) -> None:
         super().__init__()
 
-        def factors(name: str) -> nn.ParameterList:
+        def factors(name: str) -> FactorList:
             tensors = (state[f"blocks.{number}.{name}.{mode}"] for mode in range(order))
-            return nn.ParameterList(nn.Parameter(tensor, trainable) for tensor in tensors)
+            return FactorList(nn.Parameter(tensor, trainable) for tensor in tensors)
 
         self.weights = factors("weights")
         self.patterns = factors("patterns")

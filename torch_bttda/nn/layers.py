@@ -9,10 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
-from torch_bttda.core.precision import full_precision
+from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
-from torch_bttda.core.tensor import expand, extract_cores, kronecker, mode_product
+from torch_bttda.core.shortcuts.features import FeatureIndex, features_at_once
+from torch_bttda.core.tensor import expand, extract_cores, joined_cores, kronecker, mode_product
 from torch_bttda.inputs.arrays import check_modes
 from torch_bttda.inputs.devices import to_device, to_host
 from torch_bttda.inputs.trials import Trials, as_trials
@@ -152,7 +153,7 @@ class BTTDALayer(FittedLayer):
             X = self.check_input(X)
             filters = torch.cat([U[0] for U in self.factors()[0]], 1)
             return mode_product(X, filters.to(X.dtype), 1)
-        return self._features(self.cores(X))
+        return self._features(self.check_input(X))
 
     def cores(self, X: Tensor) -> list[Tensor]:
         """Return one (trials, R1, ..., RK) core for each block."""
@@ -229,6 +230,7 @@ class BTTDALayer(FittedLayer):
         count, order = state["block_ranks"].shape
         blocks = nn.ModuleList(Block(state, b, order, self.trainable) for b in range(count))
         self.blocks = cast("Sequence[Block]", blocks.train(self.training))
+        self._index = FeatureIndex.of([block.ranks for block in self.blocks])
         super().register_state(state)
 
     def fit_warning(self) -> str | None:
@@ -236,8 +238,13 @@ class BTTDALayer(FittedLayer):
         blocks = f"Blocks {late} of a {type(self).__name__}"
         return Settings.of(self).unconverged(blocks) if late else None
 
-    def _features(self, cores: list[Tensor]) -> Tensor:
-        return torch.cat([G.flatten(1) for G in cores], 1)
+    def _features(self, X: Tensor) -> Tensor:
+        # Exported graphs and half precision have no triangular solve, and gain nothing by it.
+        if not torch.compiler.is_compiling() and X.dtype.itemsize >= 4 and not is_autocast(X):
+            index = self._index
+            if index is not None and index.pays_for(X, len(self.blocks)):
+                return features_at_once(X, *self.factors(), index)
+        return joined_cores(X, *self.factors())
 
     def _features_shape(self) -> tuple[int, ...]:
         return (sum(math.prod(block.ranks) for block in self.blocks),)
@@ -290,8 +297,8 @@ class HODALayer(BTTDALayer):
         options = (theta, ranks, shrinkage, toeplitz, output, trainable, tol, max_iter)
         super().__init__(1, *options, input_shape=input_shape, orthonormal=orthonormal)
 
-    def _features(self, cores: list[Tensor]) -> Tensor:
-        return cores[0]
+    def _features(self, X: Tensor) -> Tensor:
+        return self.cores(X)[0]
 
     def _features_shape(self) -> tuple[int, ...]:
         return self.blocks[0].ranks
