@@ -61,6 +61,7 @@ class Noise:
         self._kept: list[Tensor] | None = None
         self._is_shared = False
         self._partial: _Partial | None = None
+        self._cores: tuple[Factors, list[Tensor]] | None = None
         self._pending: list[tuple[Factors, Factors]] = []
 
     @property
@@ -116,6 +117,18 @@ class Noise:
 
         return pair_modes(self.sum(statistic)[0], self.trials.shape, [U.shape[1] for U in weights])
 
+    def with_cores(
+        self, mode: int, A: Projection, U: Projection
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield each chunk, projected on the other modes' patterns, with its cores under `U`."""
+        if not self.trials.resident:  # a loader may shuffle, so both must come from one reading
+            patterns, weights = self._bases(A), self._bases(U)
+            return ((multiply(E, patterns, skip=[mode]), multiply(E, weights)) for E in self._chunks())
+        if self._cores is None or self._cores[0] is not U.bases:
+            weights = self._bases(U)
+            self._cores = U.bases, [multiply(E, weights) for E in self._chunks()]
+        return zip(self._projected(mode, A), self._cores[1], strict=True)
+
     def shared(self) -> Self:
         """Return the same noise for another branch. Each copies the chunks before it writes."""
         self._is_shared = True
@@ -127,9 +140,12 @@ class Noise:
         The chunks follow when they are next read.
         """
         rest = copy.copy(self)
-        rest._partial = self._partial = None
+        rest._partial = self._partial = rest._cores = self._cores = None
         rest._pending = [*self._pending, (self.on_device(weights), self.on_device(patterns))]
         return rest
+
+    def _bases(self, U: Projection) -> Factors:
+        return self.on_device([U.basis(k) for k in range(len(U.ranks))])
 
     def _projected(self, mode: int, U: Projection) -> Iterator[Tensor]:
         """Yield the chunks, projected on every mode but one."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torch_bttda.core.batch import BatchRanks, Rows, contract, own_factors, stack
 from torch_bttda.core.residual import Residuals
+from torch_bttda.core.scatter import Projection
 from torch_bttda.core.shortcuts.moments import MAX_MOMENTS
 from torch_bttda.core.tensor import Factors, multiply, pair_modes, unfold
 
@@ -60,21 +61,20 @@ def _by_passes(X: Residuals, R: BatchRanks, U: Factors) -> NormalEquations:
     """With so many features, those products would be larger than the trials."""
     means = X.means * X.counts.sqrt()
 
-    def products(E: Tensor, U: Factors, A: Factors, k: int) -> list[Tensor]:
-        G = multiply(E, U)
+    def products(projected: Tensor, G: Tensor, grams: Factors, k: int) -> list[Tensor]:
         fibres = unfold(G, k).T
-        return [
-            unfold(multiply(G, [a.T @ a for a in A], skip=[k]), k) @ fibres,
-            unfold(multiply(E, A, skip=[k]), k) @ fibres,
-        ]
+        return [unfold(multiply(G, grams, skip=[k]), k) @ fibres, unfold(projected, k) @ fibres]
+
+    cores = [multiply(means[b], own_factors(U, b, R[b])) for b in range(len(R))]
 
     def of_problem(b: int, k: int, A: Factors) -> list[Tensor]:
-        noise, own = X.items[b].noise, (own_factors(U, b, R[b]), own_factors(A, b, R[b]))
-        weights, patterns = map(noise.on_device, own)
-        of_noise = noise.sum(lambda E: products(E, weights, patterns, k))
-        return [
-            a.to(X.device) + m for a, m in zip(of_noise, products(means[b], *own, k), strict=True)
-        ]
+        noise, patterns = X.items[b].noise, own_factors(A, b, R[b])
+        grams = [A_j.T @ A_j for A_j in patterns]
+        pairs = noise.with_cores(k, Projection(A, [], b, R[b]), Projection(U, [], b, R[b]))
+        there = noise.on_device(grams)
+        of_noise = noise.trials.total(products(*pair, there, k) for pair in pairs)
+        of_means = products(multiply(means[b], patterns, skip=[k]), cores[b], grams, k)
+        return [a.to(X.device) + m for a, m in zip(of_noise, of_means, strict=True)]
 
     def equations(k: int, A: Factors, rows: Rows) -> list[Tensor]:
         HH, XH = zip(*(of_problem(b, k, A) for b in rows.numbers), strict=True)
