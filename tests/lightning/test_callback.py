@@ -555,6 +555,7 @@ def test_ctrl_c_leaves_the_layers_as_they_were(epoch, fitted):
 
 @pytest.mark.parametrize("unfreeze_at", [None, 1])
 @pytest.mark.filterwarnings("ignore:Precision 16-mixed is not supported by the model summary")
+@pytest.mark.filterwarnings("ignore:unfreeze_at=1 has no effect")
 def test_a_frozen_module_runs_with_a_gradient_scaler_and_is_listed_as_frozen(unfreeze_at, fitted):
     class Summary(ModelSummary):
         def summarize(self, table, total, trainable, *args, **kwargs):

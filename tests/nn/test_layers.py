@@ -34,7 +34,7 @@ def test_each_output(X, erp):
     )
     cores = features.cores(X)
     assert [core.shape for core in cores] == [(300, 2, 3), (300, 1, 2)]
-    assert torch.equal(features(X), torch.cat([core.flatten(1) for core in cores], 1))
+    torch.testing.assert_close(features(X), torch.cat([core.flatten(1) for core in cores], 1))
     assert torch.equal(rebuilt(X), features.reconstruct(X))
     filters = torch.cat([block.weights[0] for block in sources.blocks], 1)
     torch.testing.assert_close(sources(X), torch.einsum("cs,nct->nst", filters, X))

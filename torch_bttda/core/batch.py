@@ -48,7 +48,7 @@ def column(values: Sequence[float], like: Tensor) -> Tensor:
 
 def inner(A: Tensor, B: Tensor) -> Tensor:
     """Return `tr(A' B)` for each problem, (batch, 1, 1)."""
-    return (A * B).sum((1, 2), keepdim=True)
+    return (A * B).sum((1, 2), True)
 
 
 def last_columns(counts: Sequence[int], like: Tensor) -> Tensor | None:

@@ -48,20 +48,21 @@ class Regularizer:
         rows = U.rows[self._k]
         size, n, least = rows.take(self._size), rows.take(self._n_fibres), rows.take(self._least)
         trace = inner(S, self._identity)
-        mu = trace / size
-        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu <= least, 1.0)
-        mu = mu.maximum(least)
-        target, ridge = mu * self._identity, mu * rows.take(self._ridge)
-        shrunk = S.lerp(target, alpha).add_(ridge)
+        mu = (trace / size).clamp_(min=least)
+        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu == least, 1.0)
+        target = rows.take(self._ridge).addcmul(alpha, self._identity).mul_(mu)
+
+        def shrunk(S: Tensor) -> Tensor:
+            return target.add(S).addcmul_(alpha, S, value=-1)
+
         if self._toeplitz is None:
-            return shrunk
-        stationary = self._toeplitz(S).lerp_(target, alpha).add_(ridge)
-        is_refuted = rows.take(self._is_refuted)
+            return shrunk(S)
+        stationary, is_refuted = self._toeplitz(S), rows.take(self._is_refuted)
         if self._n_calls % 4 == 0:  # the subspaces move slowly
-            is_refuted = is_refuted | refutes_toeplitz(S, stationary, size, n)
+            is_refuted = is_refuted | refutes_toeplitz(S, shrunk(stationary), size, n)
             self._is_refuted = rows.put(self._is_refuted, is_refuted)
         self._n_calls += 1
-        return torch.where(is_refuted, shrunk, stationary)
+        return shrunk(torch.where(is_refuted, S, stationary))
 
     def _alpha(self, S: Tensor, trace: Tensor, n: Tensor, size: Tensor, U: Subspaces) -> Tensor:
         if not isinstance(self._shrinkage, str):
@@ -69,10 +70,9 @@ class Regularizer:
         norm2 = inner(S, S)
         if self._shrinkage == "oas":
             return oas(trace, norm2, n, size)
-        gaussian = norm2.addcmul(trace, trace).add_(norm2).div_(n)
-        return ledoit_wolf(
-            trace, norm2, self._kurtosis.fourth_moment(self._k, U, gaussian), n, size
-        )
+        gaussian = (trace * trace).add_(norm2, alpha=2).div_(n)
+        fourth = self._kurtosis.fourth_moment(self._k, U, gaussian)
+        return ledoit_wolf(trace, norm2, fourth, n, size)
 
 
 def ledoit_wolf(trace: Tensor, norm2: Tensor, fourth: Tensor, n: Tensor, size: Tensor) -> Tensor:
@@ -108,5 +108,5 @@ class Toeplitz:
 
 def _weight(error: Tensor, trace: Tensor, norm2: Tensor, size: Tensor) -> Tensor:
     """Return the estimate's error over its distance from the target, within [0, 1]."""
-    distance = norm2.addcdiv(trace * trace, size, value=-1)
-    return (error / distance).clamp_(min=0).masked_fill_(error >= distance, 1.0)
+    distance, error = norm2.addcdiv(trace * trace, size, value=-1), error.clamp(min=1e-300)
+    return error / distance.clamp_(min=error)

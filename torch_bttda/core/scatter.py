@@ -13,7 +13,6 @@ from torch import Tensor
 
 from torch_bttda.core.tensor import (
     Factors,
-    expand,
     mode_product,
     multiply,
     pair_modes,
@@ -202,5 +201,7 @@ class Noise:
 
     def _deflate(self, E: Tensor) -> Tensor:
         for weights, patterns in self._pending:
-            E.sub_(expand(multiply(E, weights), patterns))
+            # The last product goes straight into `E`, with no temporary of its size.
+            rebuilt = multiply(multiply(E, weights), [A.T for A in patterns], skip=[0])
+            E.view(len(E), -1).addmm_(patterns[0], rebuilt.flatten(1), alpha=-1)
         return E

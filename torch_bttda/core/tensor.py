@@ -51,6 +51,10 @@ def unfold(X: Tensor, axis: int) -> Tensor:
 
 def scatter(X: Tensor, axis: int) -> Tensor:
     """Sum the outer products of the fibres along an axis."""
+    size, columns = X.shape[axis], math.prod(X.shape[axis + 1 :])
+    if axis and columns >= 2 * size:  # one product for each slab spares the copy that unfolds
+        slabs = X.reshape(-1, size, columns)
+        return slabs.bmm(slabs.mT).sum(0)
     return gram(unfold(X, axis))
 
 

@@ -42,11 +42,12 @@ class CachedNoise(Noise):
         return [reduce_pairs(self._moments, units, mode) for mode in range(len(units))]
 
     def scatter(self, mode: int, U: Projection) -> Tensor:
-        if self.is_small:  # these follow the solver, since a transfer costs more than the sum
-            self._moments = self._moments.to(U.projectors[0].device)
+        device = self._moments.device
+        if self.is_small and device != U.projectors[0].device:
+            # These follow the solver, since a transfer costs more than the sum.
+            self._moments = self._moments.to(device := U.projectors[0].device)
         weights = [
-            P if k == mode else P[U.number].view(-1).to(self._moments.device)
-            for k, P in enumerate(U.projectors)
+            P if k == mode else P[U.number].view(-1).to(device) for k, P in enumerate(U.projectors)
         ]
         return reduce_pairs(self._moments, weights, mode)
 
