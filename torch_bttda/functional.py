@@ -13,8 +13,8 @@ torch.Size([200, 2, 3])
 """
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -24,16 +24,18 @@ from torch import Tensor
 from torch_bttda.core import hoda_backward as backward
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.residual import Residual, Residuals
+from torch_bttda.core.residual import Backward, BlockFit, Residual, Residuals
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, extract_cores
 from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.devices import to_device, to_host
+from torch_bttda.inputs.devices import streaming_if_short, to_device, to_host
 from torch_bttda.inputs.labels import as_labels
-from torch_bttda.inputs.trials import as_trials, with_any_labels
+from torch_bttda.inputs.trials import Trials, as_trials, with_any_labels
 from torch_bttda.rules import require
 
 __all__ = ["bttda_cores", "bttda_fit", "fisher_ratio", "hoda_backward", "hoda_forward"]
+
+T = TypeVar("T")
 
 
 def hoda_backward(
@@ -52,12 +54,14 @@ def hoda_backward(
     """
     require(ranks is not None, "ranks", "an integer >= 1, or one for each mode", ranks)
     settings = Settings(1, None, ranks, shrinkage, toeplitz, tol, max_iter)
-    with full_precision():
-        trials = as_trials(X, y)
+
+    def fit(trials: Trials) -> Backward:
         batch = Residuals(Residuals([Residual.of(trials, 1)]).with_spectra())
-        fit = backward.hoda_backward(batch, settings.given_ranks(trials.shape), settings)
-        _warn_unless(fit.converged[0], settings)
-        return _like([U[0].flip(1) for U in fit.U], trials.example)
+        return backward.hoda_backward(batch, settings.given_ranks(trials.shape), settings)
+
+    found, example = _fitted(fit, X, y)
+    _warn_unless(found.converged[0], settings)
+    return _like([U[0].flip(1) for U in found.U], example)
 
 
 def hoda_forward(
@@ -65,12 +69,14 @@ def hoda_forward(
 ) -> list[Tensor]:
     """Algorithm 2: the patterns that best rebuild `X` from its cores under one block's weights."""
     settings = Settings(tol=tol, max_iter=max_iter)
-    with full_precision():
-        trials = as_trials(*with_any_labels(X))
+
+    def fit(trials: Trials) -> list[BlockFit]:
         _check_factors("weights", weights, trials.shape)
-        (block,) = fit_patterns(trials, [[to_host(U) for U in weights]], settings)
-        _warn_unless(block.converged, settings)
-        return _like(block.patterns, trials.example)
+        return fit_patterns(trials, [[to_host(U) for U in weights]], settings)
+
+    (block,), example = _fitted(fit, *with_any_labels(X))
+    _warn_unless(block.converged, settings)
+    return _like(block.patterns, example)
 
 
 def bttda_fit(
@@ -90,12 +96,10 @@ def bttda_fit(
     The arguments are those of `BTTDALayer`. There are fewer blocks if nothing is left to explain.
     """
     settings = Settings(n_blocks, theta, ranks, shrinkage, toeplitz, tol, max_iter)
-    with full_precision():
-        trials = as_trials(X, y)
-        (blocks,) = fit_blocks([trials], settings)
-        _warn_unless(all(block.converged for block in blocks), settings)
-        weights = [_like(block.weights, trials.example) for block in blocks]
-        return weights, [_like(block.patterns, trials.example) for block in blocks]
+    (blocks,), example = _fitted(lambda trials: fit_blocks([trials], settings), X, y)
+    _warn_unless(all(block.converged for block in blocks), settings)
+    weights = [_like(block.weights, example) for block in blocks]
+    return weights, [_like(block.patterns, example) for block in blocks]
 
 
 def bttda_cores(X: Any, weights: Sequence[Factors], patterns: Sequence[Factors]) -> list[Tensor]:
@@ -134,6 +138,17 @@ def fisher_ratio(features: Any, y: Any) -> Tensor:
     return between / (G - means[numbers]).square().sum().clamp(min=torch.finfo(G.dtype).eps ** 2)
 
 
+def _fitted(fit: Callable[[Trials], T], X: Any, y: Any) -> tuple[T, Tensor]:
+    """Return what a fit finds on checked trials, and one of those."""
+
+    def attempt() -> tuple[T, Tensor]:
+        trials = as_trials(X, y)
+        return fit(trials), trials.example
+
+    with full_precision():
+        return streaming_if_short(attempt, None)
+
+
 def _check_factors(name: str, factors: Factors, shape: Sequence[int]) -> None:
     found = [tuple(U.shape) if isinstance(U, Tensor) else type(U).__name__ for U in factors]
     fits = [(*U[:-1],) for U in found] == [(size,) for size in shape]
@@ -142,7 +157,8 @@ def _check_factors(name: str, factors: Factors, shape: Sequence[int]) -> None:
 
 def _like(factors: Factors, X: Tensor) -> list[Tensor]:
     # A copy is an ordinary tensor, which the solver's, made in inference mode, are not.
-    return [to_device(factor.clone(), X.device, X.dtype) for factor in factors]
+    with full_precision():
+        return [to_device(factor.clone(), X.device, X.dtype) for factor in factors]
 
 
 def _warn_unless(converged: bool, settings: Settings) -> None:

@@ -110,3 +110,13 @@ def test_units_do_not_matter(problem, exponents):
     plain, scaled = (BTTDALayer(**options).fit(X * unit, y) for unit in (1, units[0]))
     rebuilt = plain.reconstruct(torch.tensor(X))
     np.testing.assert_allclose(scaled.reconstruct(torch.tensor(X)), rebuilt, atol=1e-4)
+
+
+def test_single_and_double_precision_find_the_same_late_blocks():
+    # Noise of very unequal variances needs little shrinkage, so that any ridge would show.
+    generator = torch.Generator().manual_seed(0)
+    X, y = torch.randn(400, 24, 6, 10, generator=generator), torch.arange(400) % 2
+    mixing = torch.linalg.qr(torch.randn(24, 24, generator=generator)).Q * torch.logspace(0, -2, 24)
+    X = torch.einsum("dc,ncft->ndft", mixing, X + 0.1 * y.view(-1, 1, 1, 1) * X[0])
+    single, double = (BTTDALayer(6, ranks=1).fit(Z, y)(Z).double() for Z in (X, X.double()))
+    assert ((single - double).norm(dim=0) / double.norm(dim=0)).max() < 3e-4

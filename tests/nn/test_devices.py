@@ -8,19 +8,24 @@ import pytest
 import torch
 from lazy_device import start_lazy_backend
 from torch import nn
+from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import (
+    BTTDAClassifier,
     BTTDAClassifierCV,
     BTTDALayer,
     LDAHead,
     Standardize,
     fit_layers,
+    functional,
+    keep_on_device,
     simulate,
     to_affine,
 )
+from torch_bttda.core import scatter
 from torch_bttda.core.shortcuts import moments
-from torch_bttda.inputs import devices, trials
+from torch_bttda.inputs import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 
@@ -73,14 +78,94 @@ def test_fit_by_passes_equals_the_cpus(device, data, monkeypatch):
     assert_like_cpu(fit_layers(decoder(max_iter=3), X.to(device), y), expected, X, device)
 
 
-def test_only_chunks_move_to_the_device(device, data, monkeypatch):
+def record_uploads(monkeypatch):
+    sizes, upload = [], devices.upload
+    monkeypatch.setattr(devices, "upload", lambda X, like: sizes.append(len(X)) or upload(X, like))
+    return sizes
+
+
+def test_trials_that_fit_are_uploaded_once(device, data, monkeypatch):
     X, y = data
     monkeypatch.setattr(devices, "DEVICE_CHUNK", 20 * X[0].numel())
-    source = trials.as_trials(X, y, device)
-    assert not source.resident
-    assert [(len(chunk), chunk.device.type) for chunk, _ in source.read()] == [
-        (size, device) for size in (20, 20, 20, 20, 10)
-    ]
+    sizes = record_uploads(monkeypatch)
+    fit_layers(decoder(max_iter=2), X, y, device)
+    assert sizes == [20, 20, 20, 20, 10]
+
+
+def test_trials_that_do_not_fit_are_streamed(device, data, monkeypatch):
+    X, y = data
+    monkeypatch.setattr(devices, "DEVICE_CHUNK", 45 * X[0].numel())
+    monkeypatch.setattr(devices, "free_bytes", lambda device: X.nbytes)
+    sizes = record_uploads(monkeypatch)
+    model = fit_layers(decoder(max_iter=2), X, y, device)
+    assert set(sizes) == {45} and len(sizes) > 2
+    assert_like_cpu(model, fit_layers(decoder(max_iter=2), X, y), X, device)
+
+
+@pytest.mark.parametrize("way", ["fit_layers", "layer", "functional", "estimator"])
+def test_a_fit_that_runs_out_of_memory_streams(device, data, monkeypatch, way):
+    X, y = data
+    options = {"n_blocks": 1, "ranks": 2, "max_iter": 2}
+    fit = {
+        "fit_layers": lambda to: fit_layers(BTTDALayer(**options), X, y, to).factors()[0],
+        "layer": lambda to: BTTDALayer(**options).fit(X, y, to).factors()[0],
+        "functional": lambda to: functional.bttda_fit(X.to(to), y, **options)[0],
+        "estimator": lambda to: (
+            BTTDAClassifier(**options, device=to).fit(X, y).module_[1].factors()[0]
+        ),
+    }[way]
+    expected, read, failures = fit("cpu"), scatter.Noise._read, []
+
+    def read_unless_kept(noise):
+        if noise.trials.resident:
+            failures.append(noise)
+            raise torch.OutOfMemoryError
+        return read(noise)
+
+    monkeypatch.setattr(scatter.Noise, "_read", read_unless_kept)
+    torch.testing.assert_close(fit(device), expected, check_device=False, atol=1e-3, rtol=0)
+    assert len(failures) == 1
+
+
+@pytest.mark.parametrize("is_kept", [False, True])
+def test_small_problems_stay_on_the_device_only_if_asked(device, data, monkeypatch, is_kept):
+    X, y = data
+    expected, places, eigh = fit_layers(decoder(max_iter=2), X, y), set(), torch.linalg.eigh
+    monkeypatch.setattr(torch.linalg, "eigh", lambda S: places.add(S.device.type) or eigh(S))
+    with keep_on_device(is_kept):
+        model = fit_layers(decoder(max_iter=2), X, y, device)
+    assert places == {device if is_kept and device != "mps" else "cpu"}
+    assert_like_cpu(model, expected, X, device)
+
+
+def test_a_device_without_float64_never_gets_any(data, device, monkeypatch):
+    class NoDoubles(TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and not result.is_cpu:
+                assert result.dtype != torch.float64, function
+            return result
+
+    X, y = data[0].double(), data[1]
+    monkeypatch.setattr(devices, "has_float64", lambda device: device.type == "cpu")
+    with NoDoubles(), keep_on_device():
+        model = fit_layers(decoder(max_iter=2), X, y, device)
+    assert_like_cpu(model, fit_layers(decoder(max_iter=2), X, y), X.float(), device)
+
+
+@pytest.mark.parametrize("way", ["layer", "fit_layers"])
+def test_a_model_moved_before_its_fit_stays_there(device, data, way):
+    X, y = data
+    layer = BTTDALayer(1, max_iter=2).to(device)
+    layer.fit(X, y) if way == "layer" else fit_layers(nn.Sequential(layer), X, y)
+    assert_like_cpu(layer, BTTDALayer(1, max_iter=2).fit(X, y), X, device)
+
+
+def test_a_fit_on_a_device_takes_the_whole_model_there(device, data):
+    X, y = data
+    model = nn.Sequential(nn.Linear(12, 6, dtype=X.dtype), BTTDALayer(1, max_iter=2), LDAHead())
+    expected = fit_layers(copy.deepcopy(model), X, y)
+    assert_like_cpu(fit_layers(model, X, y, device), expected, X, device)
 
 
 def test_states_move_between_devices(device, data):
@@ -117,3 +202,18 @@ def test_fit_switches_tf32_off_and_back_on(erp):
     finally:
         matmul.fp32_precision = before
     assert set(seen) == {"ieee"}
+
+
+def test_a_fit_leaves_the_settings_of_cudnn_usable(erp):
+    class Pinned(nn.Module):
+        def forward(self, X):
+            with torch.backends.cudnn.flags(enabled=False):
+                return X
+
+    torch.set_float32_matmul_precision("high")
+    try:
+        fit_layers(nn.Sequential(Pinned(), BTTDALayer(1)), erp.X, erp.y)
+        assert torch.get_float32_matmul_precision() == "high"
+        assert torch.backends.cuda.matmul.allow_tf32 and torch.backends.cudnn.allow_tf32
+    finally:
+        torch.set_float32_matmul_precision("highest")

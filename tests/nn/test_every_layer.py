@@ -87,3 +87,16 @@ def test_a_layer_moved_before_its_fit_stays_there(name, device):
     output = layer((X.float() if device == "mps" else X).to(device))
     assert output.device.type == device
     assert_near(output, fitted(name)(X), 1e-2 if device == "mps" else 1e-5)
+
+
+@pytest.mark.parametrize("device", ["lazy", "cuda", "mps"])
+@pytest.mark.parametrize("kind", ["BTTDA", "HODA", "PARAFACDA", "BTTDAClassifier"])
+def test_an_estimator_on_a_device_gives_the_cpus_output(kind, device):
+    start_lazy_backend()
+    if device != "lazy" and not getattr(torch, device).is_available():
+        pytest.skip(f"no {device} device")
+    there, here = (getattr(tb, kind)(device=d).fit(X.numpy(), DATA.y) for d in (device, "cpu"))
+    assert {tensor.device.type for tensor in there.module_.state_dict().values()} == {device}
+    method = "transform" if hasattr(here, "transform") else "decision_function"
+    found, expected = (torch.from_numpy(getattr(e, method)(X.numpy())) for e in (there, here))
+    assert_near(found, expected, 1e-2 if device == "mps" else 1e-5)

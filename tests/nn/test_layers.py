@@ -215,3 +215,20 @@ assert state() == before
 assert not {"mne", "lightning", "braindecode", "moabb", "matplotlib"} & set(sys.modules)
 """
     run_in_new_process(script)
+
+
+@pytest.mark.parametrize("ranks", [[(1,), (2,)], [(2, 3), (1, 2), (3, 1)], [(2, 1, 2), (1, 3, 1)]])
+def test_features_in_few_calls_equal_the_deflation_and_its_gradients(ranks):
+    torch.manual_seed(0)
+    shape = (4, 5, 3)[: len(ranks[0])]
+    layer = BTTDALayer(len(ranks), ranks=ranks, input_shape=shape, trainable=True).double()
+    for parameter in layer.parameters():
+        parameter.data += 0.3 * torch.randn_like(parameter)
+    X = torch.randn(3, *shape, dtype=torch.float64, requires_grad=True)
+
+    def with_gradients(features):
+        inputs = [X, *layer.parameters()]
+        return features, torch.autograd.grad(features.sin().sum(), inputs, materialize_grads=True)
+
+    by_deflation = torch.cat([core.flatten(1) for core in layer.cores(X)], 1)
+    torch.testing.assert_close(with_gradients(layer(X)), with_gradients(by_deflation))

@@ -37,9 +37,13 @@ class Regularizer:
         self._identity = torch.eye(X.shape[k], dtype=total.dtype, device=total.device)
         # Classes without noise get the identity: this much of it is lost in any other scatter.
         self._least = 1e-6 * X.floors[k] / self._size
-        # A ridge just above rounding, least where the total scatter is most. Between directions
-        # that the criterion cannot tell apart, total scatter then decides, and not rounding.
-        self._ridge = (self._identity - total / inner(total, self._identity)) * (100 * X.rounding)
+        # Shrinkage stays above rounding. That is a floor and no addend, since even 1e-4 more in
+        # float32 than in float64 would grow from block to block.
+        self._least_alpha = 100 * X.rounding
+        # Between directions that the criterion cannot tell apart, total scatter decides. Only
+        # in the null space of a scatter of few fibres does it have to outweigh rounding.
+        strength = torch.where(self._n_fibres < 2 * self._size, self._least_alpha, 1e-8)
+        self._tiebreak = total * (-strength / inner(total, self._identity))
         is_stationary = k in settings.toeplitz_modes(len(X.shape))
         self._toeplitz = Toeplitz(total) if is_stationary else None
         self._is_refuted, self._n_calls = torch.zeros_like(self._size, dtype=torch.bool), 0
@@ -50,7 +54,8 @@ class Regularizer:
         trace = inner(S, self._identity)
         mu = (trace / size).clamp_(min=least)
         alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu == least, 1.0)
-        target = rows.take(self._ridge).addcmul(alpha, self._identity).mul_(mu)
+        alpha = alpha.clamp_(min=self._least_alpha)
+        target = rows.take(self._tiebreak).addcmul(alpha, self._identity).mul_(mu)
 
         def shrunk(S: Tensor) -> Tensor:
             return target.add(S).addcmul_(alpha, S, value=-1)

@@ -122,7 +122,9 @@ class Noise:
         """Yield each chunk, projected on the other modes' patterns, with its cores under `U`."""
         if not self.trials.resident:  # a loader may shuffle, so both must come from one reading
             patterns, weights = self._bases(A), self._bases(U)
-            return ((multiply(E, patterns, skip=[mode]), multiply(E, weights)) for E in self._chunks())
+            return (
+                (multiply(E, patterns, skip=[mode]), multiply(E, weights)) for E in self._chunks()
+            )
         if self._cores is None or self._cores[0] is not U.bases:
             weights = self._bases(U)
             self._cores = U.bases, [multiply(E, weights) for E in self._chunks()]

@@ -22,7 +22,7 @@ T = TypeVar("T")
 Chunk = tuple[Tensor, Tensor]
 Step = Callable[[Tensor], Tensor]
 
-# On the CPU, a step's outputs are kept if they have at most this many values,.
+# On the CPU, a step's outputs are kept if they have at most this many values.
 CACHED_VALUES = 2**25
 # A fit's peak memory in copies of its trials: by sums over chunks, and on all of them in float64.
 COPIES, WIDE_COPIES = 4, 6
@@ -230,7 +230,7 @@ def as_trials(
         distributed=shared,
     )
     # Ranks must take the same path, whatever memory each has free.
-    return trials if trials.resident or example.is_cpu or shared else trials.kept()
+    return trials if example.is_cpu or shared else trials.kept()
 
 
 def uploaded(X: Tensor, device: Device) -> Tensor:
