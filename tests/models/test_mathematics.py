@@ -102,7 +102,9 @@ def test_calibration_is_logistic_regression_when_trials_are_many():
     y = torch.arange(3000) % 5 // 4
     score = normal(3000) + 1.5 * y
     priors = torch.tensor([0.8, 0.2], dtype=torch.float64)
-    slope, bias = calibration.calibrate(torch.stack([0 * score, score], 1), y, priors)
+    slope, bias = calibration.calibrate(
+        torch.stack([0 * score, score], 1), y, priors, torch.ones_like(score)
+    )
     truth = LogisticRegression(C=1e6).fit(score[:, None], y)
     assert slope == pytest.approx(truth.coef_.item(), rel=0.03)
     assert bias[1] - bias[0] == pytest.approx(truth.intercept_.item(), rel=0.03)
@@ -113,7 +115,9 @@ def test_a_useless_member_loses_its_share():
     scores = normal(3000, 3, 2)
     scores[:, :, 1] += torch.eye(3)[y]
     shares, priors = scores.new_tensor([0.75, 0.25]), scores.new_full([3], 1 / 3)
-    assert calibration.weigh_members(scores, y, shares, priors)[1] > 0.9
+    assert (
+        calibration.weigh_members(scores, y, torch.ones(len(y)).double(), shares, priors)[1] > 0.9
+    )
 
 
 def test_folds_are_stratified_and_keep_a_classes_only_trial():
@@ -134,8 +138,29 @@ def test_each_trial_is_held_out_once_and_never_with_its_copy(streamed):
         return lambda new: torch.cat([new, torch.cdist(new, seen).amin(1, keepdim=True)], 1)
 
     trials = as_trials(loader) if streamed else as_trials(X, y)
-    scores, labels = folds.held_out_scores(trials, lambda parts: list(map(fit, parts)), lambda X: X)
+    scores, labels, _ = folds.held_out_scores(
+        trials, lambda parts: list(map(fit, parts)), lambda X: X
+    )
     assert scores[:, 2].min() > 1e-3
     assert sorted(zip(scores[:, 0].tolist(), labels.tolist(), strict=True)) == sorted(
         zip(X[:, 0].tolist(), y.tolist(), strict=True)
     )
+
+
+def test_inner_folds_keep_groups_whole():
+    groups, y = torch.arange(60) % 6, torch.arange(60) // 30
+    X = torch.stack([groups.double(), normal(60)], 1)
+
+    def fit(others):
+        seen = others.gather()[0][:, 0]
+        return lambda new: torch.isin(new[:, :1], seen).double()
+
+    trials = as_trials(X, y, groups=groups)
+    was_seen = folds.held_out_scores(trials, lambda parts: list(map(fit, parts)), lambda X: X)[0]
+    assert was_seen.flatten().tolist() == [0] * 60
+
+
+def test_groups_that_cannot_be_held_out_give_no_folds():
+    y = torch.arange(20) % 2
+    assert folds.deal_groups(y, y, normal(20), 4) is None
+    assert folds.deal_groups(0 * y, y, normal(20), 4) is None

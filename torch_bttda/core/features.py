@@ -8,8 +8,8 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import solver_device, widen
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.inputs.devices import solver_device
+from torch_bttda.inputs.trials import Step, Trials
 
 # Takes a class's noise, (features, trials), and the number of that class.
 Statistic = Callable[[Tensor, int], Tensor]
@@ -23,30 +23,41 @@ class HeldFeatures:
     ----------
     sizes : list of int
         Trials per class.
+    weights : Tensor, shape (trials,)
+        The trials' weights, sorted by class.
     counts : Tensor, shape (classes,)
-        The same, on the device.
+        Their sum in each class.
     means : Tensor, shape (features, classes)
         Class means less the mean of all trials.
     noise : Tensor, shape (features, trials)
-        Trials less their class means, sorted by class.
+        Trials less their class means, times the roots of their weights.
     """
 
     sizes: list[int]
+    weights: Tensor
     counts: Tensor
     means: Tensor
     noise: Tensor
 
     @classmethod
-    def of(cls, X: Tensor, counts: Tensor) -> "HeldFeatures":
+    def of(cls, X: Tensor, sizes: list[int], weights: Tensor) -> "HeldFeatures":
         """Split (features, trials), sorted by class, into means and noise."""
-        groups = _by_class(X, sizes := counts.long().tolist())
-        means = [group.mean(1, keepdim=True) for group in groups]
-        noise = torch.cat([group - mean for group, mean in zip(groups, means, strict=True)], 1)
-        return cls(sizes, counts.to(X.device), torch.cat(means, 1) - X.mean(1, keepdim=True), noise)
+        weights = weights.to(X.device)
+        pairs = list(zip(_by_class(X, sizes), _by_class(weights[None], sizes), strict=True))
+        counts = torch.stack([w.sum() for _, w in pairs])
+        means = torch.cat([group.mm(w.T) for group, w in pairs], 1) / counts
+        noise = torch.cat([group - means[:, c : c + 1] for c, (group, _) in enumerate(pairs)], 1)
+        grand = means.mm(counts[:, None]) / counts.sum()
+        return cls(sizes, weights, counts, means - grand, noise.mul_(weights.sqrt()))
 
     def sum(self, statistic: Statistic) -> list[Tensor]:
         """Return a statistic of each class's noise."""
         return [statistic(group, c) for c, group in enumerate(_by_class(self.noise, self.sizes))]
+
+    def fourth_moments(self, gains: Tensor) -> list[Tensor]:
+        """Return each class's sum of `weight * (gains[class] @ (trial - mean) ** 2) ** 2`."""
+        weights = _by_class(self.weights[None], self.sizes)
+        return self.sum(lambda Z, c: ((gains[c] @ Z.square()).square() / weights[c]).sum())
 
     def project(self, axes: Tensor) -> "HeldFeatures":
         """Return the features along (features, components) axes."""
@@ -59,13 +70,13 @@ class HeldFeatures:
     def for_solver(self) -> "HeldFeatures":
         """Return the features where a head on them is best fitted."""
         device = solver_device(self.noise.device, min(self.noise.shape))
-        return HeldFeatures(
-            self.sizes, *(T.to(device) for T in (self.counts, self.means, self.noise))
-        )
+        tensors = self.weights, self.counts, self.means, self.noise
+        return HeldFeatures(self.sizes, *(T.to(device) for T in tensors))
 
     def centred(self) -> Tensor:
-        """Return the trials less their overall mean, (features, trials)."""
-        return torch.cat(self.sum(lambda Z, c: Z + self.means[:, c : c + 1]), 1)
+        """Return `sqrt(weight) * (trial - overall mean)`, (features, trials)."""
+        roots = _by_class(self.weights.sqrt()[None], self.sizes)
+        return torch.cat(self.sum(lambda Z, c: Z.addcmul(self.means[:, c : c + 1], roots[c])), 1)
 
 
 @dataclass(frozen=True)
@@ -79,11 +90,11 @@ class StreamedFeatures:
     @property
     def sizes(self) -> list[int]:
         """Trials per class."""
-        return self.trials.counts.long().tolist()
+        return self.trials.sizes
 
     @cached_property
     def counts(self) -> Tensor:
-        """The same, on the device where the head is fitted."""
+        """The weight of each class, on the device where the head is fitted."""
         return self.trials.counts.to(solver_device(self.trials.example.device, len(self.scale)))
 
     @property
@@ -94,21 +105,26 @@ class StreamedFeatures:
 
     def sum(self, statistic: Statistic) -> list[Tensor]:
         """Return a statistic of each class's noise."""
-        means = self.trials.summary.means.flatten(1)
+        return self._sum(statistic, lambda noise: noise)
 
-        def by_class(X: Tensor, index: Tensor) -> list[Tensor]:
-            X = widen(X.flatten(1))
-            index = index.to(X.device)
-            noise = self._along_axes(X - means.to(X.device).index_select(0, index))
-            # Masking keeps the shapes fixed, so a device need not be waited for.
-            return [statistic(noise * (index == c), c) for c in range(len(means))]
-
-        totals = self.trials.total(by_class(*chunk) for chunk in self.trials.read())
-        return [total.to(self.counts.device) for total in totals]
+    def fourth_moments(self, gains: Tensor) -> list[Tensor]:
+        """As for `HeldFeatures`."""
+        gains = gains.to(self.trials.sums_device)
+        weigh = self.trials.weigher(-1 / 4, axis=1)
+        return self._sum(lambda Z, c: (gains[c] @ Z.square()).square().sum(), weigh)
 
     def project(self, axes: Tensor) -> "StreamedFeatures":
         """Return the features along (features, components) axes."""
         return StreamedFeatures(self.trials, self.scale, axes)
+
+    def _sum(self, statistic: Statistic, weigh: Step) -> list[Tensor]:
+        def by_class(noise: Tensor, index: Tensor) -> list[Tensor]:
+            noise = weigh(self._along_axes(noise.flatten(1)))
+            # Masking keeps the shapes fixed, so a device need not be waited for.
+            return [statistic(noise * (index == c), c) for c in range(len(self.sizes))]
+
+        totals = self.trials.total(by_class(*chunk) for chunk in self.trials.noise())
+        return [total.to(self.counts.device) for total in totals]
 
     def _along_axes(self, X: Tensor) -> Tensor:
         X = X / self.scale.to(X.device)

@@ -89,21 +89,28 @@ class _Fold:
         self._device = train.sums_device if train.resident else HOST
         numbers = torch.cat([index for _, index in train.read()])
         self._by_class = numbers.to(self._device).argsort(stable=True)
+        self._weights = train.gather_weights().to(self._device).index_select(0, self._by_class)
         # The most dimensions that the features can span.
         self.span = train.n_trials
 
     @cached_property
     def basis(self) -> HeldFeatures:
         """Orthonormal coordinates over the training trials that span every possible feature."""
-        return lda.trial_basis(self._train.counts, solver_device(self._device, self.span))
+        weights = self._weights.to(solver_device(self._device, self.span))
+        return lda.trial_basis(self._train.sizes, weights)
 
     def path(self, blocks: list[BlockFit]) -> _Path:
         """Return the features of some blocks."""
         chunks = (X for X, _ in self._train.read())
         train = self._features(chunks, blocks).index_select(0, self._by_class).T
-        mean, features = train.mean(1), HeldFeatures.of(train, self._train.counts)
+        mean, features = self._centre(train)
         held_out = self._features(self._held_out, blocks) - mean
         return _Path(mean, features.leading, features.centred, lambda w: held_out[:, : len(w)] @ w)
+
+    def _centre(self, X: Tensor) -> tuple[Tensor, HeldFeatures]:
+        """Return the mean of (features, trials), sorted by class, and the rest."""
+        mean = X.mv(self._weights) / self._weights.sum()
+        return mean, HeldFeatures.of(X, self._train.sizes, self._weights)
 
     def _features(self, chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:
         """Return (trials, features) in float64."""
@@ -119,7 +126,7 @@ class _SmallFold(_Fold):
     def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
         super().__init__(train, held_out)
         X = train.gather(self._device)[0].double().flatten(1).index_select(0, self._by_class)
-        self._mean, self._data = X.mean(0), HeldFeatures.of(X.T, train.counts)
+        self._mean, self._data = self._centre(X.T)
         held_out = [to_device(chunk, self._device, torch.float64) for chunk in held_out]
         self._centred = torch.cat(held_out).flatten(1) - self._mean
         self.span = len(self._mean)

@@ -36,13 +36,15 @@ def fit_head(trials: Trials, *, whiten: bool) -> Discriminant:
     features: Features = StreamedFeatures(trials, scale)
     if n_features >= n_trials or trials.resident:
         X, index = trials.gather_wide()
-        X = X.flatten(1).index_select(0, index.argsort()) / scale.to(X.device)
-        features = HeldFeatures.of(X.T, trials.counts).for_solver()
+        order = index.argsort()
+        X = X.flatten(1).index_select(0, order) / scale.to(X.device)
+        weights = trials.gather_weights()[order.cpu()]
+        features = HeldFeatures.of(X.T, trials.sizes, weights).for_solver()
 
     if not whiten:
         weight, bias = shrinkage_lda(features)
     elif isinstance(features, HeldFeatures) and n_features >= n_trials:
-        loadings, basis = features.centred(), trial_basis(trials.counts, features.noise.device)
+        loadings, basis = features.centred(), trial_basis(trials.sizes, features.weights)
         weight, bias = fit_on_gram(basis, loadings, gram(loadings.T))
     else:
         weight, bias = fit_on_scatter(features, total_scatter(features))
@@ -55,9 +57,9 @@ def total_scatter(features: Features) -> Tensor:
     return sum(features.sum(lambda Z, _: gram(Z)), (means * features.counts) @ means.T)
 
 
-def trial_basis(counts: Tensor, device: torch.device) -> HeldFeatures:
+def trial_basis(sizes: list[int], weights: Tensor) -> HeldFeatures:
     """Return one coordinate per trial: the basis in which loadings are the trials themselves."""
-    return HeldFeatures.of(torch.eye(int(counts.sum()), dtype=counts.dtype, device=device), counts)
+    return HeldFeatures.of(weights.rsqrt().diag(), sizes, weights)
 
 
 def fit_on_scatter(features: Features, scatter: Tensor) -> Discriminant:
@@ -85,14 +87,14 @@ def shrinkage_lda(features: Features) -> Discriminant:
     """Fit LDA as scikit-learn does: each class's correlations get their own Ledoit-Wolf weight."""
     counts, means = features.counts, features.means
     n_trials = sum(features.sizes)
-    priors = counts / n_trials
+    priors = counts / counts.sum()
     if len(means) == 0:
         return Discriminant(means, priors.log())
     powers = torch.stack(features.sum(lambda Z, _: torch.linalg.vecdot(Z, Z)))
     total = powers.sum(0) + means.square() @ counts
     varies = powers > 1e-24 * total.max()
     gains = torch.where(varies, powers.reciprocal(), 0.0)
-    fourths = features.sum(lambda Z, c: (gains[c].to(Z.device) @ Z.square()).square().sum())
+    fourths = features.fourth_moments(gains)
 
     held = features if isinstance(features, HeldFeatures) and len(means) > n_trials else None
     if held:  # the smaller Gram matrix has the same norm
@@ -117,7 +119,7 @@ def shrinkage_lda(features: Features) -> Discriminant:
         for c, S in enumerate(scatters):
             pooled = pooled.addcmul(S, 1 - shares[c])
         weight = torch.linalg.solve_ex(pooled, means)[0]
-    weight = weight * n_trials
+    weight = weight * counts.sum()
     return Discriminant(weight, priors.log() - (means * weight).sum(0) / 2)
 
 
@@ -125,7 +127,7 @@ def _select(features: Features, axes: Tensor) -> Tensor:
     """Number the components with F > 1, or else the best. Each has a total scatter of 1."""
     counts = features.counts
     between = (axes.T @ features.means).square() @ counts
-    kept = (between > (len(counts) - 1) / (sum(features.sizes) - 1)).nonzero()[:, 0]
+    kept = (between > (len(counts) - 1) / (counts.sum() - 1)).nonzero()[:, 0]
     return kept if len(kept) or not len(between) else between.argmax()[None]
 
 

@@ -30,10 +30,8 @@ class Regularizer:
             [min(R_j, E.spectra[j].n_varying) for j, R_j in enumerate(own) if j != k]
             for E, own in zip(X.items, R, strict=True)
         ]
-        counts = [
-            E.noise.trials.n_trials * math.prod(r) for E, r in zip(X.items, ranks, strict=True)
-        ]
-        self._n_fibres = column(counts, total)
+        n_trials = X.counts.sum(-1).view(-1, 1, 1)
+        self._n_fibres = n_trials * column([math.prod(own) for own in ranks], total)
         self._identity = torch.eye(X.shape[k], dtype=total.dtype, device=total.device)
         # Classes without noise get the identity: this much of it is lost in any other scatter.
         self._least = 1e-6 * X.floors[k] / self._size

@@ -76,7 +76,7 @@ class Residual:
         level, energy = null_level(trials.example.dtype), float(totals[0].trace())
         # Rounding grows with the largest eigenvalue, which the norm bounds, and with the energy
         # that centring takes away.
-        norms = [(S - scatter(grand, k) / trials.n_trials).norm() for k, S in enumerate(totals)]
+        norms = [(S - scatter(grand, k) / trials.counts.sum()).norm() for k, S in enumerate(totals)]
         floors = [max(level * float(norm), 1e-13 * energy) for norm in norms]
         return cls(noise, means, totals, floors, energy)
 

@@ -1,6 +1,7 @@
 """Within-class scatters and other sums over the noise: each trial less its class mean.
 
-The solvers see trials only through `Noise`, which gets each sum by a pass over them.
+The solvers see trials only through `Noise`, which gets each sum by a pass over them. It multiplies
+each trial by the root of its weight.
 """
 
 import copy
@@ -104,8 +105,9 @@ class Noise:
 
     def fourth_moment(self, mode: int, U: Projection) -> Tensor:
         """Sum the fourth powers of the norms of the fibres that make up `scatter`."""
-        fibres = self._projected(mode, U)
-        return self.trials.total([Z.square().sum(mode).square().sum()] for Z in fibres)[0]
+        weigh = self.trials.weigher(-1, axis=-1)  # a fourth power has its trial's weight twice
+        powers = (weigh(Z.square().sum(mode).square()) for Z in self._projected(mode, U))
+        return self.trials.total([power.sum()] for power in powers)[0]
 
     def cross(self, weights: Factors) -> Tensor:
         """Return the products of the trials with their cores, (D1, R1, ..., DK, RK)."""
@@ -195,11 +197,12 @@ class Noise:
         return kept
 
     def _read(self) -> Iterator[Tensor]:
+        weigh = self.trials.weigher(1 / 2, axis=-1)
         for X, index in self.trials.read():
             members, gain = self.trials.members(index).to(X.dtype), 1 / self._scale
             # One call centres the trials, scales them and moves them to the last axis.
             E = torch.addmm(X.flatten(1).T, self._means, members, beta=gain, alpha=-gain)
-            yield E.reshape(*X.shape[1:], -1)
+            yield weigh(E).reshape(*X.shape[1:], -1)
 
     def _deflate(self, E: Tensor) -> Tensor:
         for weights, patterns in self._pending:

@@ -37,6 +37,7 @@ from torch_bttda.inputs.labels import warn_if_column
 from torch_bttda.inputs.layout import Layout, warn_if_other_rate
 from torch_bttda.inputs.trials import Step, as_trials
 from torch_bttda.inputs.units import amplitude, warn_if_other_unit, warn_if_unsuited
+from torch_bttda.inputs.weights import Labelled, as_groups, as_weights
 from torch_bttda.nn.base import warn_once
 from torch_bttda.nn.fit import check_sizes, evaluating, fit_model, unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION, check_version
@@ -58,7 +59,7 @@ class ModuleEstimator(BaseEstimator):
     _amplitude: float | None = None
     _event_id: dict[str, int] | None = None  # empty if epochs came with other labels
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
         """Fit the model. If that fails, the estimator stays as it was.
 
         Parameters
@@ -66,10 +67,12 @@ class ModuleEstimator(BaseEstimator):
         X : array of shape (trials, D1, ..., DK), or Epochs
         y : array of shape (trials,)
             Labels. For Epochs, the event codes by default.
+        sample_weight : array of shape (trials,), optional
+            A trial counts as that many repeats; 0 leaves it out.
         """
         with draft_of(self) as draft:
             check_sizes(module := draft.build_module(), X)
-            fit_module(draft, *read_for_fit(draft, X, y, module))
+            fit_module(draft, read_for_fit(draft, X, y, module, sample_weight=sample_weight))
         return self
 
     def build_module(self) -> nn.Module:
@@ -155,8 +158,14 @@ def draft_of(estimator: Estimator) -> Iterator[Estimator]:
 
 
 def read_for_fit(
-    draft: ModuleEstimator, X: Any, y: Any, module: nn.Module | None = None
-) -> tuple[Tensor, np.ndarray]:
+    draft: ModuleEstimator,
+    X: Any,
+    y: Any,
+    module: nn.Module | None = None,
+    *,
+    sample_weight: Any = None,
+    groups: Any = None,
+) -> Labelled:
     """Return checked trials and labels, and note on an estimator what they are like.
 
     Epochs are compared with the unfitted `module`, if that may not suit them.
@@ -168,10 +177,17 @@ def read_for_fit(
     warn_if_column(y)
     if hasattr(X, "columns"):
         validate_data(draft, X, skip_check_array=True)
-    describe(draft, trials.shape[1:], layout, labels)
+    given = as_weights(sample_weight, len(labels)), as_groups(groups, len(labels))
+    data = Labelled(trials, labels, *given)
+    counted = _weighted(draft, data).that_count()
+    describe(draft, trials.shape[1:], layout, counted.y)
     note_events(draft, X, None if y is None else labels)
-    draft._amplitude = amplitude(trials)
-    return trials, labels
+    draft._amplitude = amplitude(counted.X)
+    return data
+
+
+def _weighted(estimator: ModuleEstimator, data: Labelled) -> Labelled:
+    return data.with_class_weight(getattr(estimator, "class_weight", None))
 
 
 def note_events(draft: ModuleEstimator, X: Any, y: np.ndarray | None) -> None:
@@ -188,11 +204,13 @@ def describe(draft: ModuleEstimator, shape: Any, layout: Layout | None, labels: 
         draft.classes_ = np.unique(labels)
 
 
-def fit_module(draft: ModuleEstimator, X: Tensor, y: np.ndarray) -> None:
+def fit_module(draft: ModuleEstimator, data: Labelled) -> None:
     """Give an estimator its fitted module."""
     draft.module_ = draft.build_module()
     layers = unfitted_layers(draft.module_)
-    streaming_if_short(lambda: fit_model(draft.module_, as_trials(X, y, draft.device)))
+    X, y, weights, groups = _weighted(draft, data)
+    given: dict[str, Any] = {"sample_weight": weights, "groups": groups}
+    streaming_if_short(lambda: fit_model(draft.module_, as_trials(X, y, draft.device, **given)))
     warn_once(layers, depth=2)
 
 

@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -46,6 +47,8 @@ class BTTDAClassifier(LinearClassifier, SolverEstimator):
         As for `BTTDALayer`.
     whiten : bool
         As for `LDAHead`.
+    class_weight : "balanced" or dict, optional
+        Multiplies the weight of each class's trials.
     device : str or torch.device, optional
         Where to compute. By default, where the data are.
 
@@ -70,6 +73,7 @@ class BTTDAClassifier(LinearClassifier, SolverEstimator):
     ranks: Ranks | None = None
     _: KW_ONLY
     whiten: bool = True
+    class_weight: Any = None
 
     def build_module(self) -> nn.Sequential:
         layer = BTTDALayer(self.n_blocks, self.theta, self.ranks, **solver_options(self))

@@ -17,17 +17,18 @@ from torch_bttda.nn.fit import check_sizes
 class _Decoder(ModuleClassifier):
     sfreq: float | None = None
     _: KW_ONLY
+    class_weight: Any = None
     device: Device = None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit on (trials, channels, times) or Epochs, whose event codes `y` is by default."""
         with draft_of(self) as draft:
             if shape := peek_shape(X)[1:]:
                 draft.sfreq_ = self._rate(shape, peek_layout(X))
                 check_sizes(draft.build_module(), X)
-            trials, labels = read_for_fit(draft, X, y)
+            data = read_for_fit(draft, X, y, sample_weight=sample_weight, groups=groups)
             draft.sfreq_ = self._rate(draft.input_shape_, draft.layout_)
-            fit_module(draft, trials, labels)
+            fit_module(draft, data)
         return self
 
     def _rate(self, shape: tuple[int, ...], layout: Layout | None) -> float:

@@ -17,8 +17,9 @@ from torch_bttda.estimators.base import describe, draft_of
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.solver import solver_options
 from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.devices import Device, chunk_size, free_bytes, keep_on_device, split, upload
+from torch_bttda.inputs.devices import chunk_size, free_bytes, keep_on_device, split, upload
 from torch_bttda.inputs.trials import COPIES, Trials, as_trials
+from torch_bttda.inputs.weights import Labelled
 from torch_bttda.nn.base import fit_layer, set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
@@ -29,8 +30,7 @@ Fold = tuple[np.ndarray, np.ndarray]
 
 def score_folds(
     template: BTTDAClassifier,
-    X: Any,
-    y: np.ndarray,
+    data: Labelled,
     folds: Sequence[Fold],
     thetas: Sequence[float],
     scoring: Any,
@@ -38,27 +38,30 @@ def score_folds(
 ) -> np.ndarray:
     """Return the validation scores of 1 to `template.n_blocks` blocks, (folds, thetas, blocks).
 
-    `is_kept` carries `keep_on_device` into joblib's workers.
+    `data.X` may be a NumPy array. Its weights count in the scores too, and the template's
+    `class_weight` only in the fits. `is_kept` carries `keep_on_device` into joblib's workers.
     """
     scores = np.empty((len(folds), len(thetas), template.n_blocks))
-    settings, trials = Settings(template.n_blocks, **solver_options(template)), as_floats(X)
+    settings = Settings(template.n_blocks, **solver_options(template))
+    data = data._replace(X=as_floats(data.X))
     with full_precision(), keep_on_device(is_kept):
-        scalers, parts = zip(
-            *(_standardized(trials, y, f, template.device) for f in folds), strict=True
-        )
+        scalers, parts = zip(*(_standardized(data, fold, template) for fold in folds), strict=True)
         with untracked(parts[0][0].example):
             cells = list(fit_grid(parts, thetas, settings, whiten=template.whiten))
         for cell in cells:
             train, test = parts[cell.fold][0], folds[cell.fold][1]
-            numbers = torch.from_numpy(np.searchsorted(train.classes, y[test]))
+            numbers = torch.from_numpy(np.searchsorted(train.classes, data.y[test]))
+            given = {} if data.weights is None else {"sample_weight": data.weights[test]}
+            weights = torch.from_numpy(given.get("sample_weight", np.ones(len(test))))
             # scikit-learn's scorers would take longer than the fits.
             if scoring == "roc_auc" and len(train.classes) == 2:
-                score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], numbers == 1)
+                score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], numbers == 1, weights)
             elif scoring == "accuracy":
-                score = float((cell.logits.argmax(1) == numbers).double().mean())
+                score = float(weights[cell.logits.argmax(1) == numbers].sum() / weights.sum())
             else:
                 classifier = _assemble(template, scalers[cell.fold], cell, train)
-                score = get_scorer(scoring)(classifier, _rows(trials, test).cpu().numpy(), y[test])
+                X, y, *_ = data.rows(test)
+                score = get_scorer(scoring)(classifier, X.cpu().numpy(), y, **given)
             for theta in cell.thetas:
                 # A fit that ends early also stands for every larger count.
                 scores[cell.fold, thetas.index(theta), len(cell.blocks) - 1 :] = score
@@ -71,25 +74,26 @@ def folds_at_once(X: Tensor) -> int:
     return max(1, int(room // (COPIES * X.nbytes)))
 
 
-def _standardized(X: Tensor, y: np.ndarray, fold: Fold, device: Device) -> tuple[Standardize, Any]:
+def _standardized(data: Labelled, fold: Fold, template: BTTDAClassifier) -> tuple[Standardize, Any]:
     """Return a fold's own scaling, and under it the training trials and the held-out chunks."""
-    train, test = fold
-    trials, standardize = as_trials(_rows(X, train), y[train], device, False), Standardize()
+    train, test = map(data.rows, fold)
+    X, y, weights, _ = train.with_class_weight(template.class_weight)
+    trials = as_trials(X, y, template.device, False, sample_weight=weights)
+    standardize = Standardize()
     fit_layer(standardize, trials)
-    chunks = split(_rows(X, test), chunk_size(trials.example))
+    chunks = split(test.X, chunk_size(trials.example))
     held_out = [standardize(upload(chunk, trials.example)).to(chunk.device) for chunk in chunks]
     return standardize, (trials.map(standardize), held_out)
 
 
-def _rows(X: Tensor, numbers: np.ndarray) -> Tensor:
-    return X.index_select(0, torch.from_numpy(numbers).to(X.device))
-
-
-def _roc_auc(decisions: Tensor, is_target: Tensor) -> float:
-    """Return the share of pairs in which the target scores higher; a tie counts half."""
-    targets, others = decisions[is_target], decisions[~is_target].sort().values
-    below = torch.searchsorted(others, targets) + torch.searchsorted(others, targets, right=True)
-    return int(below.sum()) / (2 * len(targets) * len(others))
+def _roc_auc(decisions: Tensor, is_target: Tensor, weights: Tensor) -> float:
+    """Return the weighted share of pairs in which the target scores higher; a tie counts half."""
+    targets, (others, order) = decisions[is_target], decisions[~is_target].sort()
+    running = torch.cat([weights.new_zeros(1), weights[~is_target][order].cumsum(0)])
+    below, up_to = (running[torch.searchsorted(others, targets, right=r)] for r in (False, True))
+    return float(
+        weights[is_target] @ (below + up_to) / (2 * weights[is_target].sum() * running[-1])
+    )
 
 
 def _assemble(

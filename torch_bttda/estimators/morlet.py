@@ -48,7 +48,7 @@ class MorletTransformer(
     output_sfreq: float | None = 32.0
     device: Device = None
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None) -> Self:  # type: ignore[override]
         """Note the trials' shape, and the channels and times of Epochs. Nothing is learnt.
 
         Parameters

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.metrics import check_scoring
-from sklearn.model_selection import StratifiedGroupKFold, check_cv
-from torch import Tensor, nn
+from sklearn.model_selection import PredefinedSplit, StratifiedGroupKFold, check_cv
+from torch import nn
 from tqdm import tqdm
 
 from torch_bttda.core.settings import Settings
@@ -21,6 +21,7 @@ from torch_bttda.inputs.arrays import check_modes, peek_shape
 from torch_bttda.inputs.devices import is_kept_on_device, streaming_if_short
 from torch_bttda.inputs.labels import check_classes
 from torch_bttda.inputs.trials import uploaded
+from torch_bttda.inputs.weights import Labelled
 from torch_bttda.rules import is_count, is_share, require
 
 THETAS = tuple(tenths / 10 for tenths in range(11))
@@ -45,7 +46,7 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         A scikit-learn scorer. By default ROC-AUC for two classes and accuracy for more.
     n_jobs : int, optional
         How many folds joblib runs at once.
-    shrinkage, toeplitz, whiten, tol, max_iter, device
+    shrinkage, toeplitz, whiten, class_weight, tol, max_iter, device
         As for `BTTDAClassifier`.
 
     Attributes
@@ -71,8 +72,9 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
     scoring: Any = None
     n_jobs: int | None = None
     whiten: bool = True
+    class_weight: Any = None
 
-    def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, groups: Any = None, *, sample_weight: Any = None) -> Self:
         """Search the grid and refit. If that fails, the estimator stays as it was.
 
         Parameters
@@ -82,15 +84,17 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
             Labels. For Epochs, the event codes by default.
         groups : array of shape (trials,), optional
             Runs, sessions or subjects, for the splitter.
+        sample_weight : array of shape (trials,), optional
+            A trial counts as that many repeats, in the fits and in the scores; 0 leaves it out.
         """
         with draft_of(self) as draft:
             check_modes(peek_shape(X)[1:])
-            trials, labels = read_for_fit(draft, X, y)
+            data = read_for_fit(draft, X, y, sample_weight=sample_weight, groups=groups)
 
             def search_and_refit() -> None:
-                there = uploaded(trials, self.device)  # once, for all folds and the refit
-                draft._search(there, labels, groups)
-                fit_module(draft, there, labels)
+                there = data._replace(X=uploaded(data.X, self.device))  # once, for all fits
+                draft._search(there)
+                fit_module(draft, there)
 
             streaming_if_short(search_and_refit)
         return self
@@ -99,10 +103,11 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         return self._classifier(**self.best_params_).build_module()
 
     def _classifier(self, **cell: Any) -> BTTDAClassifier:
-        options = solver_options(self)
-        return BTTDAClassifier(**cell, **options, whiten=self.whiten, device=self.device)
+        options = {"whiten": self.whiten, "class_weight": self.class_weight, "device": self.device}
+        return BTTDAClassifier(**cell, **solver_options(self), **options)
 
-    def _search(self, X: Tensor, y: np.ndarray, groups: Any) -> None:
+    def _search(self, data: Labelled) -> None:
+        X, y = data.X, data.y
         thetas = list(self.thetas) if isinstance(self.thetas, Iterable) else []
         rule = "a sequence of numbers in [0, 1]"
         require(bool(thetas) and all(map(is_share, thetas)), "thetas", rule, self.thetas)
@@ -115,35 +120,39 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         template = self._classifier(n_blocks=self.max_blocks)
         check_scoring(template, scoring)
 
-        folds = self._folds(y, groups, scoring)
+        folds = self._folds(data, scoring)
         size = folds_at_once(X) if effective_n_jobs(self.n_jobs) == 1 else 1
         batches = [folds[start : start + size] for start in range(0, len(folds), size)]
         # joblib shares NumPy arrays with its workers instead of copying them.
-        shared, options = X.numpy() if X.is_cpu else X, (thetas, scoring, is_kept_on_device())
-        tasks = (delayed(score_folds)(template, shared, y, batch, *options) for batch in batches)
+        shared = data._replace(X=cast("Any", X.numpy() if X.is_cpu else X))
+        options = thetas, scoring, is_kept_on_device()
+        tasks = (delayed(score_folds)(template, shared, batch, *options) for batch in batches)
         results = Parallel(self.n_jobs, return_as="generator")(tasks)
         shown = tqdm(results, "Searching", len(batches), leave=False, unit="batch", disable=None)
         self._record(np.concatenate(list(shown)).reshape(len(folds), -1), thetas)
 
-    def _folds(self, y: np.ndarray, groups: Any, scoring: Any) -> list[Fold]:
-        if groups is not None:
-            require(len(groups) == len(y), "The length of groups", str(len(y)), len(groups))
-        _, numbers, counts = np.unique(y, return_inverse=True, return_counts=True)
+    def _folds(self, data: Labelled, scoring: Any) -> list[Fold]:
+        """Return the folds of the trials that count, as numbers among all trials."""
+        y, kept = data.y, np.flatnonzero(data.is_counted(self.class_weight))
+        # Folds that are given by position refer to all trials.
+        is_positional = isinstance(self.cv, Iterable | PredefinedSplit)
+        dealt = np.arange(len(y)) if is_positional else kept
+        groups = None if data.groups is None else data.groups[dealt]
+        classes, numbers, counts = np.unique(y[dealt], return_inverse=True, return_counts=True)
         grouped = groups is not None and isinstance(self.cv, Integral)
         cv = (
             StratifiedGroupKFold(self.cv)
             if grouped
             else check_cv(self.cv, numbers, classifier=True)
         )
-        rarest = self.classes_.tolist()[counts.argmin()]
+        rarest = classes.tolist()[counts.argmin()]
         if type(cv).__name__.endswith("StratifiedKFold") and counts.min() < (n := _n_folds(cv)):
             raise ValueError(
                 f"Each class needs a trial in each of the {n} folds, but class {rarest!r} has "
                 f"{counts.min()} trials. Use fewer folds, or BTTDAClassifier."
             )
-        folds = [
-            _indices(fold, len(y)) for fold in cv.split(np.empty((len(y), 1)), numbers, groups)
-        ]
+        splits = cv.split(np.empty((len(dealt), 1)), numbers, groups)
+        folds = [_indices(fold, dealt, kept) for fold in splits]
         require(bool(folds), "cv", "a splitter that gives at least one fold", self.cv)
         for number, (train, test) in enumerate(folds):
             parts = {"training": train, "validation": test if scoring == "roc_auc" else None}
@@ -181,6 +190,6 @@ def _n_folds(cv: Any) -> int:
     return int(cv.get_n_splits() // getattr(cv, "n_repeats", 1))
 
 
-def _indices(fold: Any, n_trials: int) -> Fold:
-    train, test = (np.arange(n_trials)[np.asarray(part)] for part in fold)
-    return train, test
+def _indices(fold: Any, dealt: np.ndarray, kept: np.ndarray) -> Fold:
+    train, test = (dealt[np.asarray(part)] for part in fold)
+    return train[np.isin(train, kept)], test[np.isin(test, kept)]

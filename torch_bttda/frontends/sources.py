@@ -41,9 +41,10 @@ class EvokedSources(EvokedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
-        temporal = _tame_drifts(X)
+        given = trials.gather_weights().to(X.device)
+        temporal = _tame_drifts(_robust_noise(X, given)[2])
         X = X @ temporal
-        gain, weights, noise = _robust_noise(X)
+        gain, weights, noise = _robust_noise(X, given)
         covariance = scatter(noise, 1) / X.shape[2]
         unit = inverse_root(covariance.diagonal())
         axes = PrincipalAxes.of(covariance * unit * unit[:, None], ROUNDING)
@@ -57,18 +58,19 @@ class EvokedSources(EvokedLayer):
         return {"gain": gain, "spatial": spatial, "temporal": temporal, "mean": mean}
 
 
-def _robust_noise(X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _robust_noise(X: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the channels' gains, the trials' weights, and the centred trials under both."""
     gain = channel_gains(X)[:, None]
     X = X * gain
-    weights = trial_weights(X)
+    weights = trial_weights(X) * given
+    weights = weights / weights.sum()
     return gain, weights, (X - torch.tensordot(weights, X, 1)) * weights.sqrt()[:, None, None]
 
 
-def _tame_drifts(X: Tensor) -> Tensor:
+def _tame_drifts(noise: Tensor) -> Tensor:
     """Return the (times, times) matrix that turns the strongest temporal components down."""
-    values, vectors = eigh(scatter(_robust_noise(X)[2], 2))
-    cap = values[-1 - min(N_DRIFTS, X.shape[2] // 4)].maximum(1e-10 * values[-1])
+    values, vectors = eigh(scatter(noise, 2))
+    cap = values[-1 - min(N_DRIFTS, noise.shape[2] // 4)].maximum(1e-10 * values[-1])
     excess = (values / cap).clamp(min=1)
     # A component's variance becomes `cap`, or `2 cap / excess` if it is nothing but drift.
     gains = (excess * (excess / 2).clamp(min=1)).rsqrt()

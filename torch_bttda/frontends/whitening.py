@@ -47,8 +47,9 @@ class Equalize(FittedLayer):
         return whiten_each_trial(mode_product(X, self.whitening.to(X.dtype), 1), 1, diagonal=True)
 
     def fit_state(self, trials: Trials) -> State:
-        (total,) = trials.total([scatter(X, 1)] for X, _ in trials.read())
-        axes = PrincipalAxes.of(total / (trials.n_trials * trials.shape[1]), null=-math.inf)
+        weigh, n_values = trials.weigher(1 / 2), float(trials.counts.sum()) * trials.shape[1]
+        (total,) = trials.total([scatter(weigh(X), 1)] for X, _ in trials.read())
+        axes = PrincipalAxes.of(total / n_values, null=-math.inf)
         # The ridge keeps null directions from being blown up.
         return {"whitening": axes.whitening(ridge=0.05) @ axes.vectors.T}
 

@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, reduce
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,10 +15,11 @@ from torch_bttda.inputs.devices import HOST, Device, chunk_size, split, to_devic
 from torch_bttda.inputs.epochs import read_labels, read_trials
 from torch_bttda.inputs.labels import check_classes
 from torch_bttda.inputs.loaders import Batches, is_loader
+from torch_bttda.inputs.shards import from_every_rank, survey
 from torch_bttda.inputs.units import warn_if_unsuited
+from torch_bttda.inputs.weights import Labelled, as_groups, as_weights
 from torch_bttda.rules import require
 
-T = TypeVar("T")
 Chunk = tuple[Tensor, Tensor]
 Step = Callable[[Tensor], Tensor]
 
@@ -45,22 +46,27 @@ class Trials:
         Yields this process's `(X, class numbers)` in chunks, on the device.
     classes : ndarray, shape (classes,)
         The sorted labels.
-    counts : Tensor, shape (classes,)
-        Trials per class over all ranks, in float64 on the host.
+    sizes : list of int
+        Trials per class over all ranks.
     example : Tensor, shape (1, *shape)
         Any one trial, on the device.
     resident : bool
         Whether the trials all lie on the device already, so that a fit may keep a copy there.
     distributed : bool
         Whether other ranks hold the rest.
+    weights, groups : Tensor of shape (trials,), or None
+        The weights, all above 0, and the group numbers of this process's trials, on the host.
+        Only trials that are always read in one order have them.
     """
 
     read: Callable[[], Iterable[Chunk]]
     classes: np.ndarray
-    counts: Tensor
+    sizes: list[int]
     example: Tensor
     resident: bool
     distributed: bool = False
+    weights: Tensor | None = None
+    groups: Tensor | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -70,16 +76,31 @@ class Trials:
     @cached_property
     def n_trials(self) -> int:
         """The number of trials over all ranks."""
-        return int(self.counts.sum())
+        return sum(self.sizes)
+
+    @cached_property
+    def counts(self) -> Tensor:
+        """The same for each class, in float64 on the host, with weights counted as repeats."""
+        if self.weights is None:
+            return torch.tensor(self.sizes, dtype=torch.float64, device="cpu")
+        index = self.of_all_ranks(torch.cat([index.cpu() for _, index in self.read()]))
+        return index.bincount(self.of_all_ranks(self.weights), len(self.sizes))
+
+    @property
+    def priors(self) -> Tensor:
+        """Each class's share of `counts`."""
+        return self.counts / self.counts.sum()
 
     @cached_property
     def summary(self) -> Summary:
         """The class means and the largest magnitudes, in float64 on the host."""
 
+        weigh = self.weigher(axis=1)
+
         def measure(X: Tensor, index: Tensor) -> list[Tensor]:
             wide = widen(X.reshape(len(X), -1))
             return [
-                to_device(self.members(index), wide.device, wide.dtype) @ wide,
+                weigh(to_device(self.members(index), wide.device, wide.dtype)) @ wide,
                 torch.maximum(X.amax(0), -X.amin(0)),
             ]
 
@@ -97,14 +118,35 @@ class Trials:
     @property
     def mean(self) -> Tensor:
         """The mean trial, in float64 on the host."""
-        return torch.tensordot(self.counts / self.n_trials, self.summary.means, 1)
+        return torch.tensordot(self.priors, self.summary.means, 1)
 
     def members(self, index: Tensor) -> Tensor:
         """Return which trials of a chunk belong to each class, (classes, trials)."""
-        return torch.arange(len(self.counts), device=index.device)[:, None] == index
+        return torch.arange(len(self.sizes), device=index.device)[:, None] == index
+
+    def weigher(self, power: float = 1, axis: int = 0) -> Step:
+        """Return the function that multiplies each chunk of one pass by a power of its weights."""
+        if (weights := self.weights) is None:
+            return lambda chunk: chunk
+        start = 0
+
+        def weigh(chunk: Tensor) -> Tensor:
+            nonlocal start
+            factors = weights[start : (start := start + chunk.shape[axis])] ** power
+            trailing = [1] * (chunk.ndim - 1 - axis % chunk.ndim)
+            return chunk * to_device(factors, chunk.device, chunk.dtype).view(-1, *trailing)
+
+        return weigh
+
+    def noise(self) -> Iterator[Chunk]:
+        """Yield `sqrt(weight) * (trial - its class's mean)` in float64, and the class numbers."""
+        means, weigh = self.summary.means.to(self.sums_device), self.weigher(1 / 2)
+        for X, index in self.read():
+            index = index.to(means.device)
+            yield weigh(widen(X) - means.index_select(0, index)), index
 
     def sum(self, statistic: Callable[[Tensor, Tensor], list[Tensor]]) -> list[Tensor]:
-        """Add up `statistic(X, class numbers)` in one pass. The result is on the host."""
+        """Add up `statistic(X, class numbers)` in one pass, without weights, on the host."""
         return [total.cpu() for total in self.total(statistic(*chunk) for chunk in self.read())]
 
     def total(
@@ -123,13 +165,13 @@ class Trials:
 
         if not self.distributed:
             return local() or []
-        shards = _from_every_rank(lambda: [value.cpu() for value in local() or []], True)
+        shards = from_every_rank(lambda: [value.cpu() for value in local() or []], True)
         return [total.to(self.sums_device) for total in reduce(merge, filter(None, shards))]
 
     def gather(self, device: torch.device = HOST) -> Chunk:
         """Return all the trials and class numbers of all ranks, on a device."""
         place = HOST if self.distributed else device
-        shards = _from_every_rank(
+        shards = from_every_rank(
             lambda: [(X.to(place), index.to(place)) for X, index in self.read()], self.distributed
         )
         X, index = zip(*(chunk for shard in shards for chunk in shard), strict=True)
@@ -139,6 +181,24 @@ class Trials:
         """Return all trials in float64 and their class numbers, on the device if they fit."""
         X, index = self.gather(self.sums_device if self.has_room(WIDE_COPIES * 8) else HOST)
         return X.double(), index
+
+    def gather_weights(self) -> Tensor:
+        """Return the weights of what `gather` returns, or ones, in float64 on the host."""
+        if self.weights is None:
+            return torch.ones(self.n_trials, dtype=torch.float64, device="cpu")
+        return self.of_all_ranks(self.weights)
+
+    def of_all_ranks(self, values: Tensor) -> Tensor:
+        """Join each rank's values for its own trials, in the order of `gather`."""
+        return torch.cat(from_every_rank(lambda: values, self.distributed))
+
+    def gathered(self) -> "Trials":
+        """Return the trials of all ranks as one process's, in float64 and in memory."""
+        X, index = self.gather_wide()
+        chunks = list(zip(*(split(part, chunk_size(X[:1])) for part in (X, index)), strict=True))
+        weights = None if self.weights is None else self.gather_weights()
+        whole = replace(self, resident=True, distributed=False, weights=weights)
+        return replace(whole, read=lambda: chunks, example=X[:1])
 
     @cached_property
     def sums_device(self) -> torch.device:
@@ -179,6 +239,8 @@ def as_trials(
     distributed: bool | None = None,
     *,
     model: torch.nn.Module | None = None,
+    sample_weight: Any = None,
+    groups: Any = None,
 ) -> Trials:
     """Check an array with its labels, MNE epochs or a loader, and make it a source of trials.
 
@@ -187,18 +249,28 @@ def as_trials(
     """
     streamed = y is None and is_loader(X)
     batches: Iterable[tuple[Tensor, np.ndarray]]
+    if streamed and (sample_weight is not None or groups is not None):
+        raise ValueError(
+            "sample_weight and groups need X and y as arrays or Epochs, since a loader's trials "
+            "have no fixed order."
+        )
     if streamed:
         batches = Batches(X)
     elif isinstance(X, torch.utils.data.DataLoader):
         raise ValueError("A loader brings its own labels, so y must be left out.")
     else:
         recording = read_trials(X)
-        batches = [(recording.X, read_labels(X, y, recording))]
+        labels = read_labels(X, y, recording)
+        given = as_weights(sample_weight, len(labels)), as_groups(groups, len(labels))
+        array, labels, sample_weight, groups = Labelled(recording.X, labels, *given).that_count()
+        batches = [(array, labels)]
         warn_if_unsuited(model, X, recording)
     running = devices.is_distributed()
     shared = running and (streamed if distributed is None else distributed)
+    if shared and groups is not None:
+        raise ValueError("groups cannot be spread over ranks. Give every rank all the trials.")
 
-    shards = _from_every_rank(lambda: _survey(batches, checksum=shared), shared)
+    shards = from_every_rank(lambda: survey(batches, checksum=shared), shared)
     if shared and all(shard.is_like(shards[0]) for shard in shards):
         # Without a distributed sampler, every rank reads everything; it must count once.
         shards, shared = shards[:1], False
@@ -222,12 +294,12 @@ def as_trials(
     trials = Trials(
         read=(lambda: _regroup(read(), size)) if streamed else read,
         classes=classes,
-        counts=torch.tensor(
-            [counts[c] for c in classes.tolist()], dtype=torch.float64, device="cpu"
-        ),
+        sizes=[counts[c] for c in classes.tolist()],
         example=example,
         resident=not streamed and example.device == home,
         distributed=shared,
+        weights=None if sample_weight is None else torch.from_numpy(sample_weight),
+        groups=None if groups is None else torch.from_numpy(groups),
     )
     # Ranks must take the same path, whatever memory each has free.
     return trials if example.is_cpu or shared else trials.kept()
@@ -239,38 +311,14 @@ def uploaded(X: Tensor, device: Device) -> Tensor:
     return to_device(X, place) if 2 * COPIES * X.nbytes <= devices.free_bytes(place) else X
 
 
-def with_any_labels(X: Any) -> tuple[Any, np.ndarray | None]:
+def with_any_labels(X: Any, sample_weight: Any = None) -> tuple[Any, np.ndarray | None]:
     """Return `X` and `y` for a fit that needs no labels: an array gets two alternating classes."""
     if is_loader(X):
         return X, None
     X = read_trials(X).X
     require(len(X) > 1, "The number of trials", "at least 2", len(X))
-    return X, np.arange(len(X)) % 2
-
-
-class _Shard(NamedTuple):
-    classes: np.ndarray
-    counts: Counter[Any]
-    example: Tensor | None
-    device: torch.device
-    checksum: float
-
-    def is_like(self, other: "_Shard") -> bool:
-        close = abs(self.checksum - other.checksum) <= 1e-12 * self.checksum
-        return close and self.counts == other.counts
-
-
-def _survey(batches: Iterable[tuple[Tensor, np.ndarray]], checksum: bool) -> _Shard:
-    counts: Counter[Any] = Counter()
-    classes, example, device, total = np.array([]), None, torch.device("cpu"), 0.0
-    for X, labels in batches:
-        if example is None and len(X):
-            classes, example, device = labels[:1], X[:1].cpu().clone(), X.device
-        classes = np.union1d(classes, labels)
-        counts.update(labels.tolist())
-        if checksum:
-            total += float(widen(X).abs().sum())
-    return _Shard(classes, counts, example, device, total)
+    counted = np.ones(len(X)) if sample_weight is None else as_weights(sample_weight, len(X))
+    return X, (np.cumsum(counted > 0) - 1) % 2
 
 
 def _regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
@@ -295,24 +343,3 @@ def _join(chunks: list[Chunk]) -> Chunk:
 def _add(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
     # A float64 total keeps the error that of one chunk, however many there are.
     return [x + widen(y) for x, y in zip(a, b, strict=True)]
-
-
-def _from_every_rank(work: Callable[[], T], distributed: bool) -> list[T]:
-    """Run `work` on every rank and return all results, in the same order everywhere.
-
-    Adding them in that order gives each rank the same bits, so that all take the same branches.
-    An error on one rank is raised on all, which would otherwise wait for it for ever.
-    """
-    if not distributed:
-        return [work()]
-    outcome: T | Exception
-    try:
-        outcome = work()
-    except Exception as error:
-        outcome = error
-    outcomes: list[Any] = [None] * torch.distributed.get_world_size()
-    torch.distributed.all_gather_object(outcomes, outcome)
-    for failure in (outcome, *outcomes):
-        if isinstance(failure, Exception):
-            raise failure
-    return outcomes

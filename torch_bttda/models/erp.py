@@ -11,8 +11,8 @@ from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
-from torch_bttda.inputs.trials import Step, Trials, as_trials
-from torch_bttda.models.calibration import calibrate, weigh_members
+from torch_bttda.inputs.trials import Step, Trials
+from torch_bttda.models.calibration import calibrate, weigh_members, weights_within_classes
 from torch_bttda.models.folds import held_out_scores, require_spare_trials
 from torch_bttda.models.stationary import StationaryLDA
 from torch_bttda.nn.base import FittedLayer
@@ -91,13 +91,14 @@ class ERPNet(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         require_spare_trials(trials)
+        trials, shift = weights_within_classes(trials)
         net = unfitted_copy(self)
         fit_model(net.resampling, trials)
         n_times, n_kept = net.resampling.matrix.shape
         for layer in net.modules():
             if layer is not net.resampling and hasattr(layer, "sfreq"):
                 layer.sfreq = net.resampling.sfreq * n_kept / n_times
-        resampled = as_trials(*trials.map(net.resampling).gather_wide(), distributed=False)
+        resampled = trials.map(net.resampling).gathered()
         fit_model(net.sources, resampled)
 
         def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
@@ -106,11 +107,11 @@ class ERPNet(FittedLayer):
             _fit_members([net, *nets], [resampled, *folds])
             return [own._scores for own in nets]
 
-        scores, y = held_out_scores(resampled, fit_with_folds, net.sources)
-        priors = trials.counts / trials.n_trials
-        weights = weigh_members(scores, y, scores.new_tensor([*SHARES.values()]), priors)
-        slope, bias = calibrate(scores @ weights, y, priors)
-        return {**net.state_dict(), "weight": slope * weights, "bias": bias}
+        scores, y, of_trials = held_out_scores(resampled, fit_with_folds, net.sources)
+        shares = scores.new_tensor([*SHARES.values()])
+        weights = weigh_members(scores, y, of_trials, shares, trials.priors)
+        slope, bias = calibrate(scores @ weights, y, trials.priors, of_trials)
+        return {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
 
     def upgrade_state(self, state: State) -> State:
         return _from_format_1(state) if "0.format_version" in state else state

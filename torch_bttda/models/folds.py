@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -38,36 +39,65 @@ def deal_folds(known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor) -> Tenso
     return folds
 
 
-def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> Chunk:
-    """Return each trial's scores by a model of the other folds, and its class number, on the host.
+def deal_groups(groups: Tensor | None, y: Tensor, keys: Tensor, n_folds: int) -> Tensor | None:
+    """Return folds that keep groups whole, dealt by the rank of each group's sum of `keys`.
 
-    Folds are dealt by the energy of `view(trial)`.
+    A fold without which some class would be missing gets -1. If none is left, returns None.
     """
+    if groups is None:
+        return None
+    groups = groups.unique(return_inverse=True)[1]
+    folds = (groups.bincount(keys.double()).argsort().argsort() % n_folds)[groups]
+    for fold in folds.unique():
+        if len(y[folds != fold].unique()) < len(y.unique()):
+            folds[folds == fold] = -1
+    return folds if len(y[folds >= 0].unique()) == len(y.unique()) else None
+
+
+class HeldOut(NamedTuple):
+    """Trials' scores by models that were fitted without them, in float64 on the host."""
+
+    scores: Tensor
+    y: Tensor
+    weights: Tensor
+
+
+def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> HeldOut:
+    """Score each trial by a model of the other folds, which the energy of `view(trial)` deals."""
 
     def energy(X: Tensor) -> Tensor:
         return view(X).flatten(1).square().sum(1)
 
     known, y = trials.map(energy).gather()
-    folds = deal_folds(known, y, known, y)
+    by_group = deal_groups(trials.groups, y, known, N_FOLDS)
+    folds = deal_folds(known, y, known, y) if by_group is None else by_group
 
     def dealt() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        start = 0
         for X, index in trials.read():
-            yield X, index, deal_folds(known, y, energy(X).cpu(), index.cpu())
+            if by_group is None:
+                yield X, index, deal_folds(known, y, energy(X).cpu(), index.cpu())
+            else:
+                yield X, index, by_group[start : (start := start + len(X))]
 
     kept = list(dealt()) if trials.resident else None
 
     def part(is_in: Step) -> Trials:
         def read() -> Iterator[Chunk]:
-            for X, index, numbers in dealt() if kept is None else kept:
+            for X, index, numbers in kept or dealt():
                 if len(rows := is_in(numbers).nonzero()[:, 0].to(X.device)):
                     yield X.index_select(0, rows), index.index_select(0, rows)
 
-        counts = y[is_in(folds)].bincount(minlength=len(trials.classes))
-        return replace(trials, read=read, counts=counts.double())
+        weights = trials.weights
+        if weights is not None:
+            weights = weights[is_in(torch.cat([numbers for *_, numbers in kept or dealt()]))]
+        sizes = y[is_in(folds)].bincount(minlength=len(trials.classes)).tolist()
+        return replace(trials, read=read, sizes=sizes, weights=weights, groups=None)
 
     # If no class has two distinct trials, held-out ones would be copies of the others anyway.
     pairs = [(part(f.ne), part(f.eq)) for f in folds.unique() if f >= 0] or [(trials, trials)]
     trains, tests = zip(*pairs, strict=True)
     results = [test.map(model).gather() for test, model in zip(tests, fit(trains), strict=True)]
     scores, labels = zip(*results, strict=True)
-    return to_host(torch.cat(scores)), torch.cat(labels)
+    weights = torch.cat([test.gather_weights() for test in tests])
+    return HeldOut(to_host(torch.cat(scores)), torch.cat(labels), weights)

@@ -146,7 +146,9 @@ def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> Stat
 
     # Regression on one-hot targets gives about a logit over twice the number of classes.
     to_logits = 2 * len(priors)
-    calibration = calibrate(to_logits * fit.held_out.cpu(), y.cpu(), priors.cpu())
+    calibration = calibrate(
+        to_logits * fit.held_out.cpu(), y.cpu(), priors.cpu(), torch.ones(len(y)).double()
+    )
     slope, bias = (part.to(K.device) for part in calibration)
     # BTTDA was fitted on these trials, so its scores are too confident. They are scaled by
     # ||held-out scores|| / ||centred BTTDA scores|| before they get their share.

@@ -40,8 +40,11 @@ class StationaryLDA(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
-        contrasts, sizes = weighted_contrasts(X, y, X.new_ones(len(X)))
-        noise = stationary_covariance(X - X.mean(0) - contrasts[y])
+        weights = trials.gather_weights().to(X.device)
+        weights = weights / weights.mean()
+        contrasts, sizes = weighted_contrasts(X, y, weights)
+        noise = X - torch.tensordot(weights / len(X), X, 1) - contrasts[y]
+        noise = stationary_covariance(noise * weights.sqrt()[:, None, None])
         noise = noise + (6 / math.sqrt(len(X)) * mean_diagonal(noise) + 1e-10) * identity_like(
             noise
         )

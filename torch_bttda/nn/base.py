@@ -84,7 +84,14 @@ class FittedLayer(nn.Module):
         return self.input_shape is not None
 
     def fit(
-        self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
+        self,
+        X: Any,
+        y: Any = None,
+        device: Device = None,
+        *,
+        distributed: bool | None = None,
+        sample_weight: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Fit the layer. Unless it was built with parameters, they are made anew.
 
@@ -100,14 +107,18 @@ class FittedLayer(nn.Module):
         distributed : bool, optional
             Whether the data are this rank's shard under `torch.distributed`. By default a
             loader is, and an array is not.
+        sample_weight : array of shape (trials,), optional
+            A trial counts as that many repeats; 0 leaves it out. Not for a loader.
+        groups : array of shape (trials,), optional
+            Subjects or sessions, which inner folds keep whole. Not for a loader.
         """
         self.check_sizes(peek_shape(X)[1:])
         former = list(self.parameters())
         place = moved_to(self) if device is None else check_device(device)
         with full_precision(), restored_on_failure([self], values=self.has_fixed_shape):
+            options = {"model": self, "sample_weight": sample_weight, "groups": groups}
             streaming_if_short(
-                lambda: fit_layer(self, as_trials(X, y, place, distributed, model=self)),
-                distributed,
+                lambda: fit_layer(self, as_trials(X, y, place, distributed, **options)), distributed
             )
             if device is not None:
                 self.to(place)
@@ -139,6 +150,7 @@ class FittedLayer(nn.Module):
 
         `trials.gather()` gives all trials and their class numbers on the CPU, and
         `trials.sum(statistic)` adds up `statistic(X, numbers)`, a list of tensors, over chunks.
+        Neither applies `sample_weight`, which `trials.gather_weights()` gives.
         """
         raise NotImplementedError
 

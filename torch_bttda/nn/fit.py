@@ -28,6 +28,8 @@ def fit_layers(
     *,
     distributed: bool | None = None,
     refit: bool | FittedLayer = False,
+    sample_weight: Any = None,
+    groups: Any = None,
 ) -> Model:
     """Fit each unfitted layer of a model on what reaches it, with the model in eval mode.
 
@@ -38,7 +40,7 @@ def fit_layers(
     ----------
     model : nn.Module
         Called as `model(X)`, and only as far as the last layer to fit.
-    X, y, distributed
+    X, y, distributed, sample_weight, groups
         As for `FittedLayer.fit`.
     device : str or torch.device, optional
         Where to compute, and to move the model. By default, where the model is, or if it has no
@@ -64,9 +66,11 @@ def fit_layers(
     check_sizes(model, X)
     home = former[0].device if former else moved_to(model)
 
+    options = {"model": model, "sample_weight": sample_weight, "groups": groups}
+
     def fit() -> None:
         with full_precision():
-            trials = as_trials(X, y, home if device is None else device, distributed, model=model)
+            trials = as_trials(X, y, home if device is None else device, distributed, **options)
         with _moved(model, home, trials.example.device):
             fit_model(model, trials, plan)
 

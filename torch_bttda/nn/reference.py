@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_bttda.core.tensor import scatter
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import widen
 from torch_bttda.inputs.trials import Trials
 
 # The sum of independent channels has the variance of all of them together, and that of ordinary
@@ -43,12 +42,8 @@ def fit_boost(trials: Trials, gains: Tensor, deviation: Tensor) -> tuple[Tensor,
         Z = (differences * gains.to(differences.device)).reshape(-1, *signal_shape(trials.shape))
         return Z - Z.mean(2, keepdim=True)
 
-    def noise(X: Tensor, index: Tensor) -> list[Tensor]:
-        X = widen(X)
-        means = trials.summary.means.to(X.device).index_select(0, index.to(X.device))
-        return [scatter(centred(X - means), 1)]
-
-    within = trials.sum(noise)[0] / trials.n_trials
+    (within,) = trials.total([scatter(centred(noise), 1)] for noise, _ in trials.noise())
+    within = within.cpu() / trials.counts.sum()
     contrasts = centred(trials.summary.means - trials.mean) * trials.counts.sqrt()[:, None, None]
     between = scatter(contrasts, 1) / (len(contrasts) - 1)
     u, level = deviation / deviation.norm(), within.trace() / (deviation > 0).sum()

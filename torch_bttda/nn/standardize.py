@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import Device, to_host, widen
+from torch_bttda.inputs.devices import Device, to_host
 from torch_bttda.inputs.trials import Trials, with_any_labels
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.reference import boosted, fit_boost, is_like_a_channel
@@ -46,13 +46,21 @@ class Standardize(FittedLayer):
         super().__init__()
 
     def fit(
-        self, X: Any, y: Any = None, device: Device = None, *, distributed: bool | None = None
+        self,
+        X: Any,
+        y: Any = None,
+        device: Device = None,
+        *,
+        distributed: bool | None = None,
+        sample_weight: Any = None,
+        groups: Any = None,
     ) -> Self:
         """Fit as any layer is fitted, except that only a loader needs labels. Returns the layer."""
+        options = {"distributed": distributed, "sample_weight": sample_weight, "groups": groups}
         if y is not None:
-            return super().fit(X, y, device, distributed=distributed)
-        X, y = with_any_labels(X)
-        super().fit(X, y, device, distributed=distributed)
+            return super().fit(X, y, device, **options)
+        X, y = with_any_labels(X, sample_weight)
+        super().fit(X, y, device, **options)
         if y is not None:  # made-up labels say nothing of a dropped channel
             self.boost.zero_()
         return self
@@ -72,7 +80,7 @@ class Standardize(FittedLayer):
     def fit_state(self, trials: Trials) -> State:
         modes = _pooled_modes(trials.shape)
         unit, squares, sum_squares, noise_of_sum = _noise_moments(trials, modes)
-        priors = trials.counts / trials.n_trials
+        priors = trials.priors
         means = trials.summary.means / unit
 
         def spread(of_classes: Tensor, centre: Tensor) -> Tensor:
@@ -135,7 +143,7 @@ def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
     """
     unit, squares, *_ = _noise_moments(trials, [])
     between = ((trials.summary.means - trials.mean) / unit).square()
-    relative = (squares + torch.tensordot(trials.counts / trials.n_trials, between, 1)).sqrt()
+    relative = (squares + torch.tensordot(trials.priors, between, 1)).sqrt()
     return trials.mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
 
 
@@ -159,10 +167,8 @@ def _noise_moments(trials: Trials, modes: list[int]) -> _Moments:
     unit = torch.where(peak > 0, peak, 1.0)
     axes = [mode + 1 for mode in modes]
 
-    def squares(X: Tensor, index: Tensor) -> list[Tensor]:
-        X = widen(X)
-        means = trials.summary.means.to(X.device).index_select(0, index.to(X.device))
-        E = means.sub_(X).div_(unit.to(X.device))
+    def squares(noise: Tensor) -> list[Tensor]:
+        E = noise.div_(unit.to(noise.device))
         of_channel_sum = E.new_zeros(())
         if modes and _has_channels(trials.shape):
             shares = (unit / unit.max()).reshape(1, -1).to(E.device)
@@ -170,7 +176,8 @@ def _noise_moments(trials: Trials, modes: list[int]) -> _Moments:
             of_channel_sum = (total - total.mean(2, keepdim=True)).square().mean(2).sum()
         return [_pool(E, axes).square().sum(0), E.square_().sum(0), of_channel_sum]
 
-    of_sums, of_entries, of_channel_sum = (s / trials.n_trials for s in trials.sum(squares))
+    sums = trials.total(squares(noise) for noise, _ in trials.noise())
+    of_sums, of_entries, of_channel_sum = (total.cpu() / trials.counts.sum() for total in sums)
     return _Moments(unit, of_entries, of_sums, of_channel_sum)
 
 
