@@ -169,6 +169,7 @@ def test_a_loader_that_mixes_by_itself_is_passed_with_a_warning():
         assert_fitted_on(model.fit(X, y).module_, X[SEEN], y[SEEN])
 
 
+@pytest.mark.filterwarnings("ignore:A BatchNorm1d in front of a layer has seen")
 def test_the_fit_neither_drops_out_nor_updates_a_trained_batchnorm():
     net = Net()
     net.layers.insert(0, nn.Sequential(nn.BatchNorm1d(4), nn.Dropout(0.5)))

@@ -162,9 +162,12 @@ class Traced(nn.Sequential):
 
 
 @pytest.mark.parametrize("kind", [nn.Sequential, Traced])
-def test_a_fit_behind_new_batch_norms_sees_what_training_sees(data, kind):
+@pytest.mark.parametrize("has_run_on_zeros", [False, True])
+def test_a_fit_behind_new_batch_norms_sees_what_training_sees(data, kind, has_run_on_zeros):
     X, y = 40 * data[0] + 7, data[1]
     model = kind(stem(), BTTDALayer(2), LDAHead(), after := nn.BatchNorm1d(2))
+    if has_run_on_zeros:  # as braindecode's models do, to learn their sizes
+        model[0](0 * X[:1])
     fitted = fit_layers(model, X, y).eval()[:3](X)
     assert (after.running_var == 1).all()
     torch.testing.assert_close(model.train()[:3](X), fitted, atol=1e-3, rtol=1e-3)
@@ -172,9 +175,20 @@ def test_a_fit_behind_new_batch_norms_sees_what_training_sees(data, kind):
 
 def test_trained_batch_norms_are_left_alone(data):
     model = nn.Sequential(stem(), BTTDALayer(2))
-    model[0](data[0][:20])
+    for batch in data[0].split(20):
+        model[0](batch)
     before = copy.deepcopy(model[0].state_dict())
     fit_layers(fit_layers(model, *data), *data, refit=True)
+    torch.testing.assert_close(model[0].state_dict(), before, rtol=0, atol=0)
+
+
+def test_a_batch_norm_that_has_hardly_moved_is_left_alone_with_a_warning(data):
+    model = nn.Sequential(stem(), BTTDALayer(2))
+    model[0](data[0][:20])
+    before = copy.deepcopy(model[0].state_dict())
+    with pytest.warns(UserWarning, match="BatchNorm1d in front of a layer has seen 1 b") as caught:
+        fit_layers(model, *data)
+    assert len(caught) == 1
     torch.testing.assert_close(model[0].state_dict(), before, rtol=0, atol=0)
 
 

@@ -9,7 +9,13 @@ from torch import Tensor, nn
 from torch_bttda.inputs.devices import to_host
 from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fit_layer, fitted_layers, restored_on_failure
-from torch_bttda.nn.batchnorm import by_trial, is_new_norm, set_statistics
+from torch_bttda.nn.batchnorm import (
+    by_trial,
+    is_lagging_norm,
+    is_new_norm,
+    set_statistics,
+    warn_lagging,
+)
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.rules import require
 
@@ -41,7 +47,10 @@ class Plan:
         self.layers = [layer for layer in layers if refit is not False or not layer.is_fitted]
         self.fitted: list[FittedLayer] = []
         self._norms = [module for module in model.modules() if self.layers and is_new_norm(module)]
-        self._set_norms: list[nn.Module] = []
+        # In a refit, the statistics may have started from those that the first fit set.
+        self._lagging = [m for m in model.modules() if not refit and is_lagging_norm(m)]
+        self._norms += self._lagging
+        self._former: list[tuple[Tensor, Tensor]] = []
         self._in_place, self._in_training = bool(refit), in_training
         self._may_reshape = may_reshape
         # Until the data reach this layer, those that have a fit keep it.
@@ -61,8 +70,12 @@ class Plan:
         """Deal with a waiting module, given the trials that reach it."""
         if not isinstance(module, FittedLayer):
             self._norms.remove(module)
-            self._set_norms.append(module)
-            set_statistics(module, trials)
+            if module in self._lagging:
+                self._norms = [norm for norm in self._norms if norm not in self._lagging]
+                warn_lagging(module)
+            else:
+                self._former += [(buffer, buffer.clone()) for buffer in module.buffers()]
+                set_statistics(module, trials)
             return
         if self._first in fitted_layers(module):
             self._first = None
@@ -81,8 +94,8 @@ class Plan:
             with restored_on_failure(self._all_layers, values=True):
                 yield
         except BaseException:
-            for norm in self._set_norms:
-                norm.reset_running_stats()  # type: ignore[operator]
+            for buffer, values in reversed(self._former):
+                buffer.data.copy_(values)
             raise
 
 
