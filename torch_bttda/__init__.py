@@ -12,6 +12,7 @@ from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening
 from torch_bttda.inputs.devices import keep_on_device
 from torch_bttda.inputs.files import RecordingFile, read_recording
+from torch_bttda.models.adapt import adapt_layers
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
 from torch_bttda.models.stationary import StationaryLDA
@@ -50,6 +51,7 @@ __all__ = [
     "TrialWhitening",
     "Waveforms",
     "WaveletPower",
+    "adapt_layers",
     "fit_layers",
     "keep_on_device",
     "read_recording",

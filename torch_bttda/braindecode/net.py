@@ -182,7 +182,11 @@ class BTTDANet(BackboneHost):
         if self.paradigm is None or self.lda_weight == 0:
             return (1 - self.lda_weight) * deep + self.lda_weight * linear
         seen, deep = self._seen(), deep.to(linear.dtype)
-        return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], 1 - self.lda_weight))
+        share: Any = 1 - self.lda_weight
+        if (adaptation := self.decoder.adaptation) is not None:
+            # The backbone has learnt from the same subjects as the decoder's first fit.
+            share = share * adaptation.shares[0].clamp(min=0).to(linear.dtype)
+        return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], share))
 
     def branches(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return the logits of the backbone and those of the decoder, each (trials, n_outputs)."""

@@ -45,11 +45,11 @@ def wavelets(n_times: int, length: float, n_frequencies: int, n_windows: int) ->
     return window * (waves - (window * waves).sum(0) / window.sum(0))
 
 
-def taper(n_times: int, sfreq: float) -> Tensor:
+def taper(n_times: int, sfreq: float, onset: float = ONSET, offset: float = OFFSET) -> Tensor:
     """Return the window that a trial gets before its Fourier transform."""
     times = (steps(n_times) + 0.5) / sfreq
-    rise = (times / min(ONSET, n_times / sfreq / 3)).clamp(max=1)
-    fall = (times.flip(0) / OFFSET).clamp(max=1)
+    rise = (times / min(onset, n_times / sfreq / 3)).clamp(max=1)
+    fall = (times.flip(0) / offset).clamp(max=1)
     return (rise * math.pi / 2).sin() * (fall * math.pi / 2).sin() ** 2
 
 
@@ -92,9 +92,12 @@ def band_signals(Z: Tensor, responses: Tensor, n_windows: int) -> Tensor:
     Returns (trials, bands, windows, delays x channels, values), scaled so that the products of
     its rows are the covariances within a window.
     """
-    a, b = Z[:, :, None, ..., 0], Z[:, :, None, ..., 1]
     c, d = responses[:, :, None, :, 0], responses[:, :, None, :, 1]
-    Z = torch.stack([a * c - b * d, a * d + b * c], -1).flatten(2, 3)
+    if responses.shape[1] == 1:  # the first delay is 0, so its response is real
+        Z = Z * torch.stack([c, c], -1)[:, 0]
+    else:
+        a, b = Z[:, :, None, ..., 0], Z[:, :, None, ..., 1]
+        Z = torch.stack([a * c - b * d, a * d + b * c], -1).flatten(2, 3)
     if n_windows == 1:  # by Parseval's theorem, the coefficients will do
         return Z.flatten(-2)[:, :, None]
     size = math.ceil(Z.shape[-2] / n_windows)

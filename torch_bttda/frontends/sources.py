@@ -50,7 +50,7 @@ class EvokedSources(EvokedLayer):
         axes = PrincipalAxes.of(covariance * unit * unit[:, None], ROUNDING)
         whiten = axes.whitening(ridge=len(axes.values) / (4 * len(X))).T * unit
 
-        contrasts, sizes = weighted_contrasts(X, y, weights)
+        contrasts, sizes = weighted_contrasts(X, one_hot(y) * weights[:, None])
         signal = whiten @ (gain * contrasts * sizes.sqrt())
         vectors = eigh(smooth_scatter(signal, width))[1]
         spatial = vectors.flip(1)[:, : self.n_sources].T @ whiten
@@ -78,11 +78,13 @@ def _tame_drifts(noise: Tensor) -> Tensor:
     return matrix
 
 
-def weighted_contrasts(X: Tensor, y: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the class means less the grand mean, and the classes' weights, (classes, 1, 1)."""
-    members = one_hot(y) * weights[:, None]
-    sizes = members.sum(0)
-    shares = members / sizes - (weights / weights.sum())[:, None]
+def weighted_contrasts(X: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the class means less the grand mean, and the classes' weights, (classes, 1, 1).
+
+    `members`, (trials, classes), is each trial's weight in each class. An empty class gets zeros.
+    """
+    sizes, weights = members.sum(0), members.sum(1, keepdim=True)
+    shares = torch.where(sizes > 0, members / sizes - weights / weights.sum(), 0.0)
     return torch.tensordot(shares.T, X, 1), sizes[:, None, None]
 
 

@@ -138,6 +138,12 @@ class Trials:
 
         return weigh
 
+    def alongside(self, values: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """Yield each chunk with its part of one value for each of this process's trials."""
+        start = 0
+        for X, index in self.read():
+            yield X, index, values[start : (start := start + len(X))]
+
     def noise(self) -> Iterator[Chunk]:
         """Yield `sqrt(weight) * (trial - its class's mean)` in float64, and the class numbers."""
         means, weigh = self.summary.means.to(self.sums_device), self.weigher(1 / 2)
@@ -194,11 +200,9 @@ class Trials:
 
     def gathered(self) -> "Trials":
         """Return the trials of all ranks as one process's, in float64 and in memory."""
-        X, index = self.gather_wide()
-        chunks = list(zip(*(split(part, chunk_size(X[:1])) for part in (X, index)), strict=True))
         weights = None if self.weights is None else self.gather_weights()
-        whole = replace(self, resident=True, distributed=False, weights=weights)
-        return replace(whole, read=lambda: chunks, example=X[:1])
+        whole = numbered_trials(*self.gather_wide(), self.classes, weights)
+        return replace(whole, groups=self.groups)
 
     @cached_property
     def sums_device(self) -> torch.device:
@@ -303,6 +307,15 @@ def as_trials(
     )
     # Ranks must take the same path, whatever memory each has free.
     return trials if example.is_cpu or shared else trials.kept()
+
+
+def numbered_trials(
+    X: Tensor, index: Tensor, classes: np.ndarray, weights: Tensor | None = None
+) -> Trials:
+    """Return checked trials where they lie, by their class numbers. Classes may be empty."""
+    parts = (split(part, chunk_size(X[:1])) for part in (X, index.to(X.device)))
+    chunks, sizes = list(zip(*parts, strict=True)), index.cpu().bincount(minlength=len(classes))
+    return Trials(lambda: chunks, classes, sizes.tolist(), X[:1], True, weights=weights)
 
 
 def uploaded(X: Tensor, device: Device) -> Tensor:

@@ -34,14 +34,19 @@ class Labelled(NamedTuple):
         weights = self.with_class_weight(class_weight).weights
         return np.ones(len(self.y), bool) if weights is None else weights > 0
 
-    def with_class_weight(self, class_weight: Any) -> "Labelled":
-        """Multiply each trial's weight by that of its class, as scikit-learn's classifiers do."""
+    def with_class_weight(self, class_weight: Any, known: np.ndarray | None = None) -> "Labelled":
+        """Multiply each trial's weight by that of its class, as scikit-learn's classifiers do.
+
+        `known` are all the labels that a dict may name, if some have no trial here.
+        """
         if class_weight is None:
             return self
         classes, numbers = np.unique(self.y, return_inverse=True)
         weights = np.ones(len(numbers)) if self.weights is None else self.weights
         if isinstance(class_weight, Mapping):
-            factors = compute_class_weight(dict(class_weight), classes=classes, y=self.y)
+            known = classes if known is None else known
+            factors = compute_class_weight(dict(class_weight), classes=known, y=self.y)
+            factors = factors[known.searchsorted(classes)]
             is_valid = bool(np.all(np.isfinite(factors) & (factors >= 0)))
             require(is_valid, "class_weight", "finite and not negative", class_weight)
         else:

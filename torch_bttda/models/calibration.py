@@ -14,6 +14,9 @@ from torch_bttda.nn.state import State
 
 # How strongly the members' weights are held to their prior shares.
 STIFFNESS = 20.0
+# The slope of other subjects' logits on a new one is a mixture of normal distributions: they hold,
+# are useless, or are reversed. Each has its share, mean and deviation.
+SLOPE_PRIOR = (0.85, 1.0, 0.5), (0.1, 0.0, 0.1), (0.05, -1.0, 0.5)
 
 
 class Calibration(FittedLayer):
@@ -87,11 +90,36 @@ def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tup
     finite even if no trial was missed. The biases make the mean probabilities equal the priors.
     """
     log_slopes = steps(71) / 10 - 3
-    logits = log_slopes.exp()[:, None, None] * scores.T
-    targets = one_hot(y, len(priors)).T * weights
-    likelihoods = (logits + _biases(logits, priors, weights)).log_softmax(1) * targets
-    slope = ((likelihoods.sum((1, 2)) - log_slopes**2 / 2).softmax(0) @ log_slopes).exp()
-    return slope, _biases(slope * scores.T[None], priors, weights).flatten()
+    likelihoods = _log_likelihoods(scores, log_slopes.exp(), y, priors, weights)
+    slope = ((likelihoods - log_slopes**2 / 2).softmax(0) @ log_slopes).exp()
+    return slope, balancing_biases(slope * scores, priors, weights)
+
+
+def agreement(scores: Tensor, y: Tensor, weights: Tensor) -> float:
+    """Return how far other subjects' (trials, classes) logits hold for these trials, in [-1, 1].
+
+    It is the posterior mean of `clamp(2 slope, -1, 1)`, so logits that are merely overconfident
+    keep their weight. At least two classes must occur.
+    """
+    present, y = y.unique(return_inverse=True)
+    priors, slopes = y.bincount(weights) / weights.sum(), steps(81) / 20 - 2
+    share, centre, width = slopes.new_tensor(SLOPE_PRIOR).T[..., None]
+    prior = (share / width * (-(((slopes - centre) / width) ** 2) / 2).exp()).sum(0)
+    likelihoods = _log_likelihoods(scores[:, present], slopes, y, priors, weights)
+    return float((likelihoods + prior.log()).softmax(0) @ (2 * slopes).clamp(-1, 1))
+
+
+def balancing_biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
+    """Return the biases that make the mean probabilities of some logits equal the priors."""
+    return _biases(logits.T[None], priors, weights).flatten()
+
+
+def _log_likelihoods(
+    scores: Tensor, slopes: Tensor, y: Tensor, priors: Tensor, weights: Tensor
+) -> Tensor:
+    """Return the labels' log likelihood under each slope, with the biases that suit it."""
+    logits, targets = slopes[:, None, None] * scores.T, one_hot(y, len(priors)).T * weights
+    return ((logits + _biases(logits, priors, weights)).log_softmax(1) * targets).sum((1, 2))
 
 
 def _biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:

@@ -7,15 +7,14 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from torch_bttda.core.precision import single_or_better
 from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
 from torch_bttda.inputs.trials import Step, Trials
-from torch_bttda.models.calibration import calibrate, weigh_members, weights_within_classes
-from torch_bttda.models.folds import held_out_scores, require_spare_trials
+from torch_bttda.models.calibration import calibrate, weigh_members
+from torch_bttda.models.decoder import DecoderNet
+from torch_bttda.models.folds import held_out_scores
 from torch_bttda.models.stationary import StationaryLDA
-from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.fit import fit_model, unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
@@ -26,7 +25,7 @@ from torch_bttda.nn.together import fit_together
 SHARES = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
 
 
-class ERPNet(FittedLayer):
+class ERPNet(DecoderNet):
     """From event-related potentials, (trials, channels, times), to calibrated logits.
 
     Three members read the same sources: an LDA for stationary noise, BTTDA on the waveforms, and
@@ -52,9 +51,10 @@ class ERPNet(FittedLayer):
         "bias": ("classes",),
     }
     parameter_names = ("weight", "bias")
+    band, pool_worth = (1.0, 16.0), 120
 
     def __init__(self, sfreq: float) -> None:
-        super().__init__()
+        super().__init__(sfreq)
         self.resampling = Resampling(sfreq)
         rate = min(sfreq, RATE)
         self.sources = EvokedSources(rate)
@@ -69,52 +69,57 @@ class ERPNet(FittedLayer):
             LDAHead(whiten=False),
         )
 
-    @single_or_better
-    def forward(self, X: Tensor) -> Tensor:
+    def decode(self, X: Tensor) -> Tensor:
         scores = self._scores(self.resampling(self.check_input(X)))
         return (scores * self.weight.to(scores.dtype)).sum(2) + self.bias.to(scores.dtype)
 
-    @single_or_better
-    def time_courses(self, X: Tensor) -> Tensor:
+    def decoder_courses(self, X: Tensor) -> Tensor:
         """Return what passes BTTDA's filters on all modes but time, (trials, rows, times).
 
         The rows are the first four blocks of the waveforms, and then the first of the power.
         """
-        sources = self.sources(self.resampling(self.check_input(X)))
+        sources = self.sources(self.resampling(X))
         waveforms = self.waveform[0](self.whitening(sources))
         courses = last_mode_courses(self.waveform[1], waveforms)[:, :4]
         power = last_mode_courses(self.power[1], self.power[0](sources))
         return torch.cat([courses, interpolate(power[:, :1], courses.shape[2], mode="linear")], 1)
 
+    def guiding_features(self, X: Tensor) -> Tensor:
+        features: Tensor = self.whitening(self.sources(self.resampling(X)))
+        return features
+
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         self.resampling.check_sizes(trial_shape)
 
-    def fit_state(self, trials: Trials) -> State:
-        require_spare_trials(trials)
-        trials, shift = weights_within_classes(trials)
+    def fit_decoder(self, trials: Trials, shift: Tensor) -> tuple[State, Tensor]:
         net = unfitted_copy(self)
         fit_model(net.resampling, trials)
         n_times, n_kept = net.resampling.matrix.shape
         for layer in net.modules():
-            if layer is not net.resampling and hasattr(layer, "sfreq"):
+            if layer not in (net, net.resampling) and hasattr(layer, "sfreq"):
                 layer.sfreq = net.resampling.sfreq * n_kept / n_times
         resampled = trials.map(net.resampling).gathered()
         fit_model(net.sources, resampled)
 
+        whitened: list[Trials] = []
+
         def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
             """Fit the final members in one batch with those of the folds."""
             nets = [unfitted_copy(net) for _ in folds]
-            _fit_members([net, *nets], [resampled, *folds])
+            whitened.extend(_fit_members([net, *nets], [resampled, *folds]))
             return [own._scores for own in nets]
 
         scores, y, of_trials = held_out_scores(resampled, fit_with_folds, net.sources)
         shares = scores.new_tensor([*SHARES.values()])
         weights = weigh_members(scores, y, of_trials, shares, trials.priors)
         slope, bias = calibrate(scores @ weights, y, trials.priors, of_trials)
-        return {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
+        state = {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
+        return state, whitened[0].summary.means - whitened[0].mean
 
     def upgrade_state(self, state: State) -> State:
-        return _from_format_1(state) if "0.format_version" in state else state
+        return super().upgrade_state(
+            _from_format_1(state) if "0.format_version" in state else state
+        )
 
     def _scores(self, resampled: Tensor) -> Tensor:
         """Return the members' scaled scores, (trials, classes, members)."""
@@ -124,8 +129,11 @@ class ERPNet(FittedLayer):
         return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
 
 
-def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> None:
-    """Fit each net's members on its own trials, and give each member's scores a variance of 1."""
+def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Trials]:
+    """Fit each net's members on its own trials, and give each member's scores a variance of 1.
+
+    Returns the whitened sources.
+    """
     sources = fit_together([net.sources for net in nets], resampled)
     whitened = fit_together([net.whitening for net in nets], sources)
     members = [
@@ -136,6 +144,7 @@ def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> None:
         scores = _centred([trials.gather(trials.example.device)[0] for trials in outputs])
         net.register_buffer("score_mean", scores.mean(0))
         net.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
+    return whitened
 
 
 def _centred(members: list[Tensor]) -> Tensor:

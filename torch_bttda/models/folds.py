@@ -18,11 +18,15 @@ N_FOLDS = 4
 MIN_TRIALS = 8
 
 
+def has_spare_trials(trials: Trials) -> bool:
+    """Whether there are enough trials to hold some out."""
+    return trials.n_trials >= max(MIN_TRIALS, 2 * len(trials.classes) + 1)
+
+
 def require_spare_trials(trials: Trials) -> None:
     """Refuse trials that are too few to hold some out."""
-    enough = trials.n_trials >= max(MIN_TRIALS, 2 * len(trials.classes) + 1)
     rule = f"at least {MIN_TRIALS}, and more than twice the number of classes"
-    require(enough, "The number of trials", rule, trials.n_trials)
+    require(has_spare_trials(trials), "The number of trials", rule, trials.n_trials)
 
 
 def deal_folds(known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor) -> Tensor:
@@ -73,12 +77,9 @@ def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> HeldOut:
     folds = deal_folds(known, y, known, y) if by_group is None else by_group
 
     def dealt() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        start = 0
-        for X, index in trials.read():
-            if by_group is None:
-                yield X, index, deal_folds(known, y, energy(X).cpu(), index.cpu())
-            else:
-                yield X, index, by_group[start : (start := start + len(X))]
+        if by_group is not None:
+            return trials.alongside(by_group)
+        return ((X, n, deal_folds(known, y, energy(X).cpu(), n.cpu())) for X, n in trials.read())
 
     kept = list(dealt()) if trials.resident else None
 

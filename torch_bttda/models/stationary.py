@@ -4,6 +4,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from torch_bttda.core.tensor import kronecker
 from torch_bttda.frontends.evoked import gather_evoked
@@ -18,6 +19,8 @@ from torch_bttda.rules import check_rate
 
 # The prior power of a class contrast, over its observed power.
 PRIOR = 0.4
+# That of a new subject's contrast, over the power of the mean contrast of others.
+SPREAD = 1.5
 
 
 class StationaryLDA(FittedLayer):
@@ -41,15 +44,47 @@ class StationaryLDA(FittedLayer):
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
         weights = trials.gather_weights().to(X.device)
-        weights = weights / weights.mean()
-        contrasts, sizes = weighted_contrasts(X, y, weights)
-        noise = X - torch.tensordot(weights / len(X), X, 1) - contrasts[y]
-        noise = stationary_covariance(noise * weights.sqrt()[:, None, None])
-        noise = noise + (6 / math.sqrt(len(X)) * mean_diagonal(noise) + 1e-10) * identity_like(
-            noise
-        )
+        members = one_hot(y) * (weights / weights.mean())[:, None]
+        contrasts, sizes, noise = _contrasts_and_noise(X, members)
         prior = _contrast_prior(contrasts * sizes.sqrt(), width)
         return {"weight": _solve(noise, _solve(prior + noise, contrasts.flatten(1)) @ prior)}
+
+
+def guided_discriminant(
+    X: Tensor, members: Tensor, guides: Tensor, width: float
+) -> tuple[Tensor, Tensor]:
+    """Return the weights and biases of log likelihoods, under a prior from other subjects.
+
+    `members`, (trials, classes), weigh each trial of `X` in each class. The prior covariance of a
+    class's contrast is the Kronecker product of the spatial and the temporal scatter of the
+    others' contrasts, `guides`. Its mean is 0, so their sign does not matter.
+    """
+    contrasts, sizes, noise = _contrasts_and_noise(X, members)
+    spatial = smooth_scatter(guides, width)
+    spatial = spatial + mean_diagonal(spatial) * identity_like(spatial)
+    prior = _smooth_prior(spatial, guides.square().sum((0, 1)), width)
+    # A contrast's variance is about `1 / size - 1 / total` times the noise's.
+    precisions = 1 / (1 / sizes.clamp(min=1e-9) - 1 / sizes.sum()).clamp(min=1e-9).flatten()
+    energies = SPREAD * guides.square().sum((1, 2))
+    shrunk = torch.cat(
+        [
+            _solve(noise.add(prior, alpha=float(energy * n)), energy * n * own.view(1, -1)) @ prior
+            for own, energy, n in zip(contrasts, energies, precisions, strict=True)
+        ]
+    )
+    weight = _solve(noise, shrunk)
+    centre = torch.tensordot(members.sum(1) / members.sum(), X, 1).flatten()
+    return weight, -(weight * (centre + shrunk / 2)).sum(1)
+
+
+def _contrasts_and_noise(X: Tensor, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `weighted_contrasts`, and the stationary covariance of the rest, with a ridge."""
+    (contrasts, sizes), weights = weighted_contrasts(X, members), members.sum(1)
+    centred = X - torch.tensordot(weights / weights.sum(), X, 1)
+    noise = centred - torch.tensordot(members / weights[:, None], contrasts, 1)
+    covariance = stationary_covariance(noise * weights.sqrt()[:, None, None])
+    ridge = 6 / math.sqrt(len(X)) * mean_diagonal(covariance) + 1e-10
+    return contrasts, sizes, covariance + ridge * identity_like(covariance)
 
 
 def stationary_covariance(noise: Tensor) -> Tensor:
@@ -69,14 +104,18 @@ def stationary_covariance(noise: Tensor) -> Tensor:
 
 def _contrast_prior(signal: Tensor, width: float) -> Tensor:
     """Return the true contrasts' covariance: smooth, and large where the observed ones are."""
-    n_classes, _, n_times = signal.shape
-    narrow, wide = (smoothing(n_times, w).to(signal.device) for w in (width, 2 * width))
     spatial = smooth_scatter(signal, width)
     power = (signal * (spatial @ signal)).sum((0, 1)).clamp(min=0)
+    size = PRIOR * signal.square().sum() / (len(signal) - 1)
+    return size * _smooth_prior(spatial, power, width)
+
+
+def _smooth_prior(spatial: Tensor, power: Tensor, width: float) -> Tensor:
+    """Return a covariance of trace 1, smooth over `width` samples, with a power over time."""
+    narrow, wide = (smoothing(len(power), w).to(power.device) for w in (width, 2 * width))
     envelope = (wide @ power / wide.sum(1)).sqrt()
     prior = kronecker([spatial, narrow * envelope * envelope[:, None]])
-    size = PRIOR * signal.square().sum() / (n_classes - 1)
-    return prior * (size / prior.trace().clamp(min=1e-300))
+    return prior / prior.trace().clamp(min=1e-300)
 
 
 def _solve(matrix: Tensor, rows: Tensor) -> Tensor:

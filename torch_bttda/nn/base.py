@@ -332,7 +332,8 @@ def _prepare_load(layer: FittedLayer, saved: State, prefix: str, *_: Any) -> Non
     state = {k.removeprefix(prefix): saved.pop(k) for k in list(saved) if k.startswith(prefix)}
     if not state:
         return
-    state = _checked(layer, state, prefix)
+    with restored_on_failure([layer]):  # an upgrade may swap the layers inside it
+        state = _checked(layer, state, prefix)
     own = list(_share_out(layer, state))[-1][2]
     device = layer.format_version.device
     if "trial_shape" in own:

@@ -79,12 +79,15 @@ class Plan:
             return
         if self._first in fitted_layers(module):
             self._first = None
-        done = [layer for layer in fitted_layers(module) if layer.is_fitted]
+        inside = fitted_layers(module)
+        done = [layer for layer in inside if layer.is_fitted]
         if self._first is None or not module.is_fitted:
             is_read = self._in_training and module.is_fitted
             with _continuing(module, self._may_reshape) if is_read else nullcontext():
                 done = fit_layer(module, trials, in_place=self._in_place)
             self.fitted.append(module)
+            # A fit may drop layers inside it.
+            done += [layer for layer in inside if layer not in fitted_layers(module)]
         self.layers = [layer for layer in self.layers if layer not in done]
 
     @contextmanager
