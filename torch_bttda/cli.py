@@ -16,22 +16,24 @@ commands:
   validate   Score a checkpoint on validation trials
   test       Score a checkpoint on test trials
   predict    Write a checkpoint's decisions on a recording to a CSV file
+  adapt      Adapt a checkpoint to a new subject or session
   benchmark  Compare decoders on MOABB's data sets
 
 `torch-bttda COMMAND --help` lists a command's options; `--version` gives the version."""
+OWN_PARSERS = {"benchmark": "study.cli", "adapt": "lightning.adapt"}
 
 
 def main(args: Sequence[str] | None = None) -> None:
-    """Run the study for `benchmark`, and the Lightning command line for everything else."""
+    """Run a command. Those without a parser of their own go to the Lightning command line."""
     words = list(sys.argv[1:] if args is None else args)
     if not words:
         sys.exit(USAGE)
     if words[0] in ("-h", "--help", "--version"):
         print(f"torch-bttda {__version__}" if words[0] == "--version" else USAGE)
         return
-    is_study = words[0] == "benchmark"
+    module = OWN_PARSERS.get(words[0], "lightning.cli")
     try:
-        command = importlib.import_module(f"torch_bttda.{'study' if is_study else 'lightning'}.cli")
+        command = importlib.import_module(f"torch_bttda.{module}")
     except ModuleNotFoundError as error:
         sys.exit(str(error))
-    command.main(words[1:] if is_study else words)
+    command.main(words[1:] if words[0] in OWN_PARSERS else words)

@@ -221,7 +221,7 @@ def read_new(estimator: ModuleEstimator, X: Any) -> Tensor:
         validate_data(estimator, X, skip_check_array=True, reset=False)
     if isinstance(X, list | tuple) and not X:
         return torch.empty(0, *estimator.input_shape_)
-    trials = _read_matched(estimator, X).X
+    trials = read_matched(estimator, X).X
     if fitted := estimator._event_id:
         warn_if_renumbered(X, fitted, f"The model answers in the codes of its fit, {fitted}")
     return trials
@@ -230,7 +230,7 @@ def read_new(estimator: ModuleEstimator, X: Any) -> Tensor:
 def read_labelled(estimator: ModuleEstimator, X: Any, y: Any) -> tuple[Recording, np.ndarray]:
     """Return matched trials, and `y` or else their event codes as the fit numbered them."""
     check_is_fitted(estimator, "module_")
-    recording = _read_matched(estimator, X)
+    recording = read_matched(estimator, X)
     return recording, read_labels(X, y, recording, estimator._event_id)
 
 
@@ -239,7 +239,8 @@ def check_unit(estimator: ModuleEstimator, X: Tensor) -> None:
     warn_if_other_unit(X, estimator._amplitude)
 
 
-def _read_matched(estimator: ModuleEstimator, X: Any) -> Recording:
+def read_matched(estimator: ModuleEstimator, X: Any) -> Recording:
+    """Return trials with the channels, the rate and the shape of the fit, or refuse them."""
     recording = read_trials(X, estimator.layout_)
     warn_if_other_rate(estimator._fitted_with.get("sfreq"), recording.layout)
     check_shape(recording.X.shape, estimator.input_shape_, type(estimator).__name__)

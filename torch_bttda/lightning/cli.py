@@ -2,6 +2,8 @@
 
 import sys
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,23 +39,30 @@ SEED = "seed_everything"
 
 
 def main(args: list[str]) -> None:
-    """Run the command. A user's mistake ends it with one message, and no traceback."""
+    """Run the command."""
+    with plain_messages():
+        Command(
+            BTTDAModule,
+            TrialsDataModule,
+            save_config_callback=ConfigWriter,
+            trainer_defaults={"max_epochs": 10},
+            seed_everything_default=0,
+            parser_kwargs={"prog": "torch-bttda"},
+            args=flags.with_listed_paths(args),
+            auto_configure_optimizers=False,
+            # That would put class paths into the checkpoint; ours has plain values only.
+            load_from_checkpoint_support=False,
+        )
+
+
+@contextmanager
+def plain_messages() -> Iterator[None]:
+    """Give each warning one line, and end on a user's mistake with one message."""
     try:
         with warnings.catch_warnings(), replaced(warnings, formatwarning=_one_line):
             for message in NOISE:
                 warnings.filterwarnings("ignore", message)
-            Command(
-                BTTDAModule,
-                TrialsDataModule,
-                save_config_callback=ConfigWriter,
-                trainer_defaults={"max_epochs": 10},
-                seed_everything_default=0,
-                parser_kwargs={"prog": "torch-bttda"},
-                args=flags.with_listed_paths(args),
-                auto_configure_optimizers=False,
-                # That would put class paths into the checkpoint; ours has plain values only.
-                load_from_checkpoint_support=False,
-            )
+            yield
     except MISTAKES as error:
         sys.exit(f"error: {error}")
     except RuntimeError as error:

@@ -123,7 +123,12 @@ def realign(net: DecoderNet, latest: Latest) -> None:
 
 
 def _install(
-    net: DecoderNet, own: DecoderNet | None, matrix: Tensor, shares: tuple[float, float], term: _Term, like: Tensor
+    net: DecoderNet,
+    own: DecoderNet | None,
+    matrix: Tensor,
+    shares: tuple[float, float],
+    term: _Term,
+    like: Tensor,
 ) -> None:
     alignments = torch.stack([matrix, identity_like(matrix)])
     state = {"alignments": alignments, "shares": matrix.new_tensor(shares), **term._asdict()}

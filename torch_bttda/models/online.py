@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +10,7 @@ from torch import Tensor
 from torch_bttda.inputs.calibrating import Calibrating
 from torch_bttda.inputs.devices import HOST, to_device
 from torch_bttda.models.adapt import as_subject
-from torch_bttda.models.adaptation import Latest, adapt_net, realign
+from torch_bttda.models.adaptation import Latest
 from torch_bttda.models.alignment import Levels
 from torch_bttda.models.decoder import DecoderNet
 
@@ -63,8 +62,12 @@ class Session:
 
     def trials(self, classes: np.ndarray) -> Calibrating:
         """Return the trials that are kept."""
-        X, numbers, weights = (part[-self.n_kept :] for part in (self.X, self.numbers, self.weights))
-        return Calibrating(X, numbers.numpy() if self.has_labels else None, weights.numpy(), classes)
+        X, numbers, weights = (
+            part[-self.n_kept :] for part in (self.X, self.numbers, self.weights)
+        )
+        return Calibrating(
+            X, numbers.numpy() if self.has_labels else None, weights.numpy(), classes
+        )
 
     def with_levels(self, net: DecoderNet, new: Calibrating) -> "Session":
         """Return the session with its levels moved towards those of new trials."""
@@ -74,10 +77,7 @@ class Session:
             sums = [kept * old + later for old, later in zip(self.levels, sums, strict=True)]
         return replace(self, levels=sums)
 
-
-def follow(net: DecoderNet, session: Session, kept: Calibrating | None, worth: Any) -> None:
-    """Adapt a network to the `kept` trials, unless those are as before, and align it to the latest."""
-    assert session.levels is not None
-    if kept is not None:
-        adapt_net(net, as_subject(kept, to_device(kept.X, net.format_version.device)), worth)
-    realign(net, Latest(Levels(*session.levels[:-1]), session.levels[-1]))
+    def latest(self) -> Latest:
+        """Return the levels, once `with_levels` has measured some."""
+        assert self.levels is not None
+        return Latest(Levels(*self.levels[:-1]), self.levels[-1])
