@@ -2,12 +2,11 @@
 
 import warnings
 from copy import deepcopy
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from torch import Tensor
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.estimators.base import (
@@ -85,9 +84,10 @@ class _Decoder(ModuleClassifier):
             has_own = own.module_.adaptation is not None and own.module_.adaptation.own is not None
             adapt_net(own.module_, subject)
             # Trials stay for as long as the network that was fitted on them.
-            earlier = own._session if has_own and not subject.can_fit else None
-            session = own._opened(earlier and {**earlier, "levels": None}, new.X).with_trials(new)
-            own._session = vars(session.with_levels(own.module_, new))
+            fields = own._session if has_own and not subject.can_fit else None
+            session = Session(**fields) if fields else Session.empty(new.X)
+            session = session.with_trials(new, min(session.n_kept + len(new.X), own._capacity()))
+            own._session = vars(replace(session, levels=None).with_levels(own.module_, new))
         own._worth, own._amplitude = None, amplitude(new.X)
         return own
 
@@ -158,21 +158,21 @@ class _Decoder(ModuleClassifier):
 
     def _take(self, new: Calibrating) -> None:
         """Update a shallow copy of the decoder, whose network others still hold."""
-        before = self._opened(self._session, new.X)
-        session = before.with_trials(new)
-        kept = None if session is before else session.trials(self.classes_)
-        if self._worth == 0 and hasattr(self, "module_") and before.n_kept == len(before.X):
-            self._worth = before.n_kept  # from now on, the fit knows trials that are no longer kept
-        if self._worth == 0 and kept is not None:
-            if self._subject(kept).can_fit:
-                fit_module(self, Labelled(kept.X, self.classes_[kept.numbers], kept.weights))
+        before = Session(**self._session) if self._session else Session.empty(new.X)
+        session = before.with_trials(new, self._capacity())
+        if self._worth == 0 and new.numbers is not None:
+            so_far = before.with_trials(new, before.n_kept + len(new.X)).trials(self.classes_)
+            if self._subject(so_far).can_fit:
+                fit_module(self, Labelled(so_far.X, self.classes_[so_far.numbers], so_far.weights))
+                # Once trials start to drop out, this fit stays, as what is known of them.
+                self._worth = len(so_far.X) if len(so_far.X) >= self._capacity() else 0
         elif hasattr(self, "module_"):
             check_unit(self, new.X)
             self.module_ = net = deepcopy(self.module_)
             session = session.with_levels(net, new)
-            if kept is not None:
-                worth = self._worth and max(min(self._worth, len(session.X)), net.pool_worth)
-                adapt_net(net, self._subject(kept), worth)
+            if new.numbers is not None or not session.has_labels:
+                worth = self._worth and max(min(self._worth, self._capacity()), net.pool_worth)
+                adapt_net(net, self._subject(session.trials(self.classes_)), worth)
             realign(net, session.latest())
         self._session = vars(session)
 
@@ -180,9 +180,6 @@ class _Decoder(ModuleClassifier):
         data = data.with_class_weight(self.class_weight)
         device = self.module_.format_version.device if hasattr(self, "module_") else data.X.device
         return as_subject(data, to_device(data.X, device))
-
-    def _opened(self, fields: dict[str, Any] | None, like: Tensor) -> Session:
-        return Session(**fields) if fields else Session.empty(like, self._capacity())
 
     def _capacity(self) -> int:
         size = self._default_n_recent if self.n_recent is None else self.n_recent

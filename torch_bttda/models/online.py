@@ -35,36 +35,36 @@ class Session:
     levels: list[Tensor] | None = None
 
     @classmethod
-    def empty(cls, like: Tensor, capacity: int) -> "Session":
-        """Return a session with room for so many trials of the shape and type of some others."""
-        X = torch.zeros(capacity, *like.shape[1:], dtype=like.dtype)
-        return cls(X, torch.full((capacity,), -1), torch.ones(capacity, dtype=torch.float64))
+    def empty(cls, like: Tensor) -> "Session":
+        """Return a session for trials of the shape and type of some others."""
+        return cls(like[:0].cpu().clone(), torch.zeros(0).long(), torch.zeros(0).double())
 
     @property
     def has_labels(self) -> bool:
         """Whether any labelled trial has come."""
-        return bool(self.numbers[-1] >= 0)
+        return self.n_kept > 0 and bool(self.numbers[-1] >= 0)
 
-    def with_trials(self, new: Calibrating) -> "Session":
-        """Return the session with more trials, which push out the oldest."""
+    def with_trials(self, new: Calibrating, capacity: int) -> "Session":
+        """Return the session with more trials and so many rows. The oldest trials drop out."""
         if new.numbers is None and self.has_labels:
             return self
-        n_new, capacity = len(new.X), len(self.X)
-        numbers = np.full(n_new, -1) if new.numbers is None else new.numbers
-        weights = np.ones(n_new) if new.weights is None else new.weights
-        parts = to_device(new.X, HOST, self.X.dtype), *map(torch.from_numpy, (numbers, weights))
-        X, numbers, weights = (
-            torch.cat([old[n_new:], part[-capacity:]])
-            for old, part in zip((self.X, self.numbers, self.weights), parts, strict=True)
+        n_new = len(new.X)
+        later = (
+            to_device(new.X, HOST, self.X.dtype),
+            torch.full((n_new,), -1) if new.numbers is None else torch.from_numpy(new.numbers),
+            torch.ones(n_new).double() if new.weights is None else torch.from_numpy(new.weights),
         )
         n_old = self.n_kept if self.has_labels == (new.numbers is not None) else 0
-        return Session(X, numbers, weights, min(n_old + n_new, capacity), self.levels)
+        n_kept, parts = min(n_old + n_new, capacity), []
+        for old, part in zip((self.X, self.numbers, self.weights), later, strict=True):
+            spare = old.new_zeros(capacity - n_kept, *old.shape[1:])
+            n_left = max(n_kept - n_new, 0)
+            parts.append(torch.cat([spare, old[len(old) - n_left :], part[-n_kept:]]))
+        return Session(parts[0], parts[1], parts[2], n_kept, self.levels)
 
     def trials(self, classes: np.ndarray) -> Calibrating:
         """Return the trials that are kept."""
-        X, numbers, weights = (
-            part[-self.n_kept :] for part in (self.X, self.numbers, self.weights)
-        )
+        X, numbers, weights = (own[-self.n_kept :] for own in (self.X, self.numbers, self.weights))
         return Calibrating(
             X, numbers.numpy() if self.has_labels else None, weights.numpy(), classes
         )
