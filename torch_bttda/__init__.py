@@ -8,6 +8,7 @@ from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
 from torch_bttda.frontends.evoked import Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.morlet import Morlet
+from torch_bttda.frontends.periods import BandCovariances
 from torch_bttda.frontends.sources import EvokedSources
 from torch_bttda.frontends.whitening import TrialWhitening
 from torch_bttda.inputs.devices import keep_on_device
@@ -31,6 +32,7 @@ __all__ = [
     "BTTDAClassifier",
     "BTTDAClassifierCV",
     "BTTDALayer",
+    "BandCovariances",
     "ERPDecoder",
     "ERPNet",
     "EvokedSources",

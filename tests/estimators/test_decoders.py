@@ -4,6 +4,7 @@ import copy
 import inspect
 import pickle
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -259,9 +260,69 @@ def test_too_few_trials_for_their_classes_are_refused(kind):
         kind(80).fit(noise(8, 3, 80), np.arange(8) % 4)
 
 
-def test_imagery_refuses_more_trials_than_it_can_compare():
-    with pytest.raises(ValueError, match="at most 6,000"):
-        MotorImageryDecoder(80).fit(noise(6001, 1, 20), np.arange(6001) % 2)
+def test_imagery_takes_any_number_of_trials_in_a_model_of_one_size():
+    X, y = noise(6001, 1, 40), np.arange(6001) % 2
+    X[y == 1] *= 3
+    few, many = (MotorImageryDecoder(80).fit(X[:n], y[:n]) for n in (20, 6001))
+    assert many.score(X[:200], y[:200]) > 0.95
+    assert len(pickle.dumps(many)) == pytest.approx(len(pickle.dumps(few)), rel=0.01)
+
+
+@pytest.mark.parametrize("window", [slice(40, 120), slice(40, 400)], ids=["shorter", "longer"])
+def test_imagery_decodes_windows_of_other_lengths(window):
+    data = simulate.motor_imagery(140, 6, 400, sfreq=80.0, depth=0.8)
+    decoder = MotorImageryDecoder(80).fit(data.X[:80, :, :240], data.y[:80])
+    X, y = data.X[80:, :, window], data.y[80:]
+    assert decoder.score(X, y) > 0.85
+    assert log_loss(y, decoder.predict_proba(X)) < 0.4
+
+
+def test_imagery_epochs_of_another_length_may_start_anywhere():
+    X, y = simulated(MotorImageryDecoder)
+    epochs = as_epochs(X[:N_TRAIN], y[:N_TRAIN], 80.0)
+    decoder, late = MotorImageryDecoder().fit(epochs), epochs.copy().crop(epochs.times[40])
+    expected = fitted(MotorImageryDecoder).decision_function(X[:N_TRAIN, :, 40:])
+    np.testing.assert_allclose(decoder.decision_function(late), expected, atol=1e-4)
+    with pytest.raises(ValueError, match="fitted time window"):
+        decoder.predict(epochs.copy().shift_time(1.0))
+    with pytest.raises(ValueError, match="fitted sampling rate"):
+        decoder.predict(epochs.copy().resample(100, verbose="error"))
+
+
+@pytest.mark.parametrize(
+    ("shape", "message"),
+    [((3, 5, 10), "at least 0.25 s"), ((3, 160, 5), "swapped"), ((3, 4, 80), r"\(5, 160\)")],
+)
+def test_imagery_refuses_windows_that_it_cannot_read(shape, message):
+    decoder = fitted(MotorImageryDecoder)
+    for predict in (decoder.predict, decoder.module_):
+        with pytest.raises(ValueError, match=message):
+            predict(noise(*shape))
+
+
+def test_imagery_finds_an_effect_that_only_the_cue_period_has():
+    X, y = noise(200, 4, 240), np.arange(200) % 2
+    X[y == 1, 0, :40] *= 2
+    X[:, 0, 40:] *= np.exp(0.5 * noise(200, 1))  # which hides it in the whole trial
+    assert fit(MotorImageryDecoder, X, y).score(X[N_TRAIN:], y[N_TRAIN:]) > 0.9
+
+
+def test_an_imagery_network_goes_to_format_1_and_back():
+    old = pickle.loads(
+        (Path(__file__).parents[1] / "saved/v1/MotorImageryDecoder.pkl").read_bytes()
+    )
+    X, y = noise(20, *old.input_shape_), np.arange(20) % 2
+    new = MotorImageryDecoder(old.sfreq).fit(X, y)
+    net, expected = copy.deepcopy(new.module_), old.module_(X)
+    for source in (old, new, pickle.loads(pickle.dumps(old))):
+        net.load_state_dict(source.module_.state_dict())
+        assert torch.equal(net(X), source.module_(X))
+    with pytest.raises(RuntimeError, match="missing"):
+        net.load_state_dict(
+            {k: v for k, v in new.module_.state_dict().items() if k != "cue_weight"}
+        )
+    assert torch.equal(net(X), expected)
+    assert torch.equal(net.fit(X, y)(X), new.module_(X))
 
 
 def test_a_pickle_names_no_private_class(kind):

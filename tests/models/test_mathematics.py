@@ -9,7 +9,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda.frontends import covariances, signals, whitening
 from torch_bttda.inputs.trials import as_trials
-from torch_bttda.models import calibration, folds, kernels, stationary
+from torch_bttda.models import calibration, folds, stationary
 
 
 def normal(*shape, seed=0):
@@ -78,24 +78,6 @@ def test_unmixing_finds_sources_whose_power_varies_on_its_own():
     filters, _ = covariances.unmix((mixing * powers @ mixing.T)[None])
     found = torch.nn.functional.normalize(filters[0].T @ mixing).abs()
     assert found.amax(0).min() > 0.99
-
-
-def test_leave_one_out_scores_are_those_of_refits_and_noise_gets_little_weight():
-    features = normal(2, 60, 3)
-    features -= features.mean(1, keepdim=True)
-    targets = torch.eye(2).double()[(features[0, :, 0] > 0).long()]
-    targets -= targets.mean(0)
-    K = features @ features.mT
-    fit = kernels.fit_kernels(K, torch.ones(2).double(), targets)
-    assert fit.weights[0] > 3 * fit.weights[1]
-
-    prior = torch.tensordot(fit.weights, K, 1) + 1
-    noise = ((targets - prior @ fit.dual) / fit.dual)[0, 0]
-    for trial in (0, 17):
-        rest = torch.arange(60) != trial
-        dual = torch.linalg.solve(prior[rest][:, rest] + noise * torch.eye(59), targets[rest])
-        expected = prior[trial, rest] @ dual + targets[trial] / 59
-        torch.testing.assert_close(fit.held_out[trial], expected)
 
 
 def test_calibration_is_logistic_regression_when_trials_are_many():

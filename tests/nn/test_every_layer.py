@@ -22,6 +22,7 @@ LAYERS = {
         name: functools.partial(getattr(tb, name), RATE)
         for name in (
             *("ERPNet", "ImageryNet", "StationaryLDA", "Morlet", "LogCovariances", "SourcePower"),
+            "BandCovariances",
             *("Resampling", "EvokedSources", "Waveforms", "WaveletPower"),
         )
     },

@@ -15,7 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import check_shape
+from torch_bttda.frontends.base import with_length_of
+from torch_bttda.inputs.arrays import check_shape, peek_shape
 from torch_bttda.inputs.devices import (
     Device,
     chunk_size,
@@ -54,6 +55,7 @@ class ModuleEstimator(BaseEstimator):
     device: Device
     module_: Any
     layout_: Layout | None
+    _takes_any_length = False
     # What the fit knew of its data. Earlier pickles know neither.
     _amplitude: float | None = None
     _event_id: dict[str, int] | None = None  # empty if epochs came with other labels
@@ -222,9 +224,14 @@ def check_unit(estimator: ModuleEstimator, X: Tensor) -> None:
 
 
 def _read_matched(estimator: ModuleEstimator, X: Any) -> Recording:
-    recording = read_trials(X, estimator.layout_)
+    layout, shape, is_free = estimator.layout_, estimator.input_shape_, estimator._takes_any_length
+    if is_free and layout and with_length_of(peek_shape(X)[1:], shape) != shape:
+        layout = {**layout, "tmin": None}  # a window of another length may start anywhere
+    recording = read_trials(X, layout)
     warn_if_other_rate(estimator._fitted_with.get("sfreq"), recording.layout)
-    check_shape(recording.X.shape, estimator.input_shape_, type(estimator).__name__)
+    found = recording.X.shape[1:]
+    if not is_free or found != with_length_of(found, shape):
+        check_shape(recording.X.shape, shape, type(estimator).__name__)
     return recording
 
 
@@ -233,7 +240,7 @@ def run_module(estimator: ModuleEstimator, X: Tensor, step: Step | None = None) 
     like, step = next(estimator.module_.parameters()), step or estimator.module_
     dtype = torch.promote_types(X.dtype, like.dtype)
     with full_precision(), evaluating(estimator.module_):
-        chunks = split(X, chunk_size(like.new_empty(estimator.input_shape_)))
+        chunks = split(X, chunk_size(like.new_empty(X.shape[1:])))
         output = torch.cat([step(to_device(chunk, like.device, dtype)).cpu() for chunk in chunks])
     if not output.isfinite().all():
         raise ValueError(

@@ -69,7 +69,8 @@ class ERPDecoder(_Decoder):
 class MotorImageryDecoder(_Decoder):
     """Decode motor imagery from (trials, channels, times), with trials that start at the cue.
 
-    It is `ImageryNet` with labels, channel names and scikit-learn's interface.
+    It is `ImageryNet` with labels, channel names and scikit-learn's interface. Once fitted, it
+    also decodes shorter or longer windows, which may start anywhere.
 
     Parameters
     ----------
@@ -84,6 +85,8 @@ class MotorImageryDecoder(_Decoder):
     classes_ : ndarray, shape (classes,)
     sfreq_ : float
     """
+
+    _takes_any_length = True
 
     def build_module(self) -> ImageryNet:
         return ImageryNet(self.sfreq_)

@@ -17,7 +17,7 @@ from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_roo
 from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import HOST_CHUNK, chunk_size, free_bytes, split, to_device
 from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import require_fit, set_state
+from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.state import Axes, State
 from torch_bttda.rules import is_count, is_positive, require
 
@@ -37,12 +37,7 @@ class _BandLayer(SignalLayer):
     ) -> None:
         super().__init__(sfreq, trainable)
         require(window is None or is_positive(window), "window", "None or seconds > 0", window)
-        rule = "(low, high) pairs in Hz, with 0 < low < high"
-        require(_are_bands(bands), "bands", rule, bands)
-        highest = max(low for low, _ in bands)
-        rule = f"above {2 * highest:g} Hz, to reach the band that starts at {highest:g} Hz"
-        require(sfreq > 2 * highest, "sfreq", rule, sfreq)
-        self.bands = tuple((float(low), float(high)) for low, high in bands)
+        self.bands = check_bands(bands, sfreq)
         self.window = window
 
     def extra_repr(self) -> str:
@@ -53,7 +48,7 @@ class _BandLayer(SignalLayer):
         """Return (trials, 1, rank, bins, 2)."""
         X = without_offsets(self.check_input(X), self.varies)
         Z = signals.spectra(X, self.taper.to(X.dtype), self._bins(X.shape[2]))
-        return _mix(self.basis.to(X.dtype), Z[:, None])
+        return mix(self.basis.to(X.dtype), Z[:, None])
 
     def _bins(self, n_times: int) -> range:
         return signals.bins_around(self.bands, n_times, self.sfreq)
@@ -65,26 +60,19 @@ class _BandLayer(SignalLayer):
         """Return the tensors that `_spectra` needs, what it gives, and the class numbers."""
         _, n_times = signal_shape(trials.shape)
         bins = self._bins(n_times)
-        if any(len(signals.bins_around([band], n_times, self.sfreq)) < 1 for band in self.bands):
-            raise ValueError(
-                f"Trials must be long enough to resolve the bands {self.bands}, but {n_times} "
-                f"samples at {self.sfreq:g} Hz are not. Check sfreq, and that time comes last."
-            )
+        check_resolved(self.bands, n_times, self.sfreq)
         varies, taper = varying_entries(trials), signals.taper(n_times, self.sfreq)
         window = to_device(taper, varies.device, varies.dtype)
         Z, y = trials.map(
             lambda X: signals.spectra(without_offsets(X, varies), window, bins)
         ).gather_wide()
-        gains = channel_gains(Z.flatten(2))
-        scaled = Z.flatten(2) * gains[:, None]
-        covariance = scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1)
-        basis = PrincipalAxes.of(covariance, ROUNDING).vectors.T * gains
+        basis = spatial_basis(Z)
 
         freqs = (bins.start + signals.steps(len(bins))) * self.sfreq / n_times
         delays = DELAY * signals.steps(min(n_delays, max(MAX_DELAYED_ROWS // len(basis), 1)))
         responses = signals.band_responses(freqs, self.bands, delays).to(Z.device)
         state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
-        return state, _mix(basis, Z[:, None]), y
+        return state, mix(basis, Z[:, None]), y
 
     def axes_of(self, state: State) -> Axes:
         n_times, n_bands = len(state["taper"]), len(self.bands)
@@ -198,21 +186,17 @@ class SourcePower(_BandLayer):
     def log_power(self, X: Tensor, n_windows: int) -> Tensor:
         """Return the same without centring, in any number of windows."""
         Z = self._spectra(X)
-        return _log_power(_mix(self.filters.to(Z.dtype), Z), self.responses.to(Z.dtype), n_windows)
+        return log_power(mix(self.filters.to(Z.dtype), Z), self.responses.to(Z.dtype), n_windows)
 
     def fit_state(self, trials: Trials) -> State:
         state, Z, y = self._fit_spectra(trials, 1)
-        return self._best_sources(trials, state, Z, y, *_unmixed(Z, state["responses"]))
-
-    def _best_sources(
-        self, trials: Trials, state: State, Z: Tensor, y: Tensor, filters: Tensor, powers: Tensor
-    ) -> State:
+        filters, powers = _unmixed(Z, state["responses"])
         classes = trials.members(y) * trials.counts.rsqrt().to(Z.device)[:, None]
         explained = (classes @ powers).norm(dim=1) * inverse_root(powers.square().sum(1))
         best = explained.argsort(descending=True)[:, : self.n_sources, None]
         filters = filters.mT.gather(1, best.expand(-1, -1, filters.shape[1]))
         n_windows = self._n_windows(len(state["taper"]))
-        mean = _log_power(_mix(filters, Z), state["responses"], n_windows).mean(0)
+        mean = log_power(mix(filters, Z), state["responses"], n_windows).mean(0)
         return {**state, "filters": filters, "mean": mean}
 
     def axes_of(self, state: State) -> Axes:
@@ -220,14 +204,33 @@ class SourcePower(_BandLayer):
         return {**super().axes_of(state), "filters": (*mean[:2], "rank"), "mean": mean}
 
 
-def fit_on_same_sources(logs: LogCovariances, power: SourcePower, trials: Trials) -> None:
-    """Fit two layers of the same bands, the first without windows or delays, by one unmixing."""
-    logs.check_sizes(trials.shape)
-    state, Z, y = logs._fit_spectra(trials, 1)
-    filters, powers = _unmixed(Z, state["responses"])
-    set_state(logs, {**state, "filters": filters}, trials.shape, trials.example)
-    state = power._best_sources(trials, state, Z, y, filters, powers)
-    set_state(power, state, trials.shape, trials.example)
+def check_bands(bands: Sequence[Band], sfreq: float) -> tuple[Band, ...]:
+    """Return bands as plain pairs, or refuse them."""
+    require(_are_bands(bands), "bands", "(low, high) pairs in Hz, with 0 < low < high", bands)
+    highest = max(low for low, _ in bands)
+    rule = f"above {2 * highest:g} Hz, to reach the band that starts at {highest:g} Hz"
+    require(sfreq > 2 * highest, "sfreq", rule, sfreq)
+    return tuple((float(low), float(high)) for low, high in bands)
+
+
+def check_resolved(bands: Sequence[Band], n_times: int, sfreq: float) -> None:
+    """Refuse signals so short that some band has no Fourier bin."""
+    if n_times < 2 or not all(signals.bins_around([band], n_times, sfreq) for band in bands):
+        raise ValueError(
+            f"Trials must be long enough to resolve the bands {bands}, but {n_times} "
+            f"samples at {sfreq:g} Hz are not. Check sfreq, and that time comes last."
+        )
+
+
+def spatial_basis(Z: Tensor) -> Tensor:
+    """Return the principal components of spectra, (rank, channels), the strongest last.
+
+    The channels are scaled to one size first, and loud trials count less.
+    """
+    gains = channel_gains(Z.flatten(2))
+    scaled = Z.flatten(2) * gains[:, None]
+    covariance = scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1)
+    return PrincipalAxes.of(covariance, ROUNDING).vectors.T * gains
 
 
 def _unmixed(Z: Tensor, responses: Tensor) -> tuple[Tensor, Tensor]:
@@ -242,12 +245,13 @@ def _are_bands(bands: Any) -> bool:
         return False
 
 
-def _mix(filters: Tensor, Z: Tensor) -> Tensor:
+def mix(filters: Tensor, Z: Tensor) -> Tensor:
     """Apply spatial filters to spectra of shape (..., channels, bins, 2)."""
     return (filters @ Z.flatten(-2)).unflatten(-1, Z.shape[-2:])
 
 
-def _log_power(sources: Tensor, responses: Tensor, n_windows: int) -> Tensor:
+def log_power(sources: Tensor, responses: Tensor, n_windows: int) -> Tensor:
+    """Return (trials, bands, sources, windows) for spectra (trials, bands, sources, bins, 2)."""
     power = band_signals(sources, responses, n_windows).square().sum(-1)
     return (power.mT + 1e-4).log()  # whitened sources have a power near 1
 

@@ -1,20 +1,21 @@
 """What the layers that read channels over time share."""
 
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torch_bttda.inputs.arrays import MAX_MODE, signal_shape
+from torch_bttda.inputs.arrays import MAX_MODE, as_floats, as_tensor, peek_shape, signal_shape
 from torch_bttda.inputs.devices import to_device
 from torch_bttda.inputs.trials import Trials
-from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.standardize import entry_moments
 from torch_bttda.rules import check_rate
 
 MAX_CHANNELS = 2048
 # The matrix that resamples so long a trial takes 0.8 GB.
 MAX_SAMPLES = 2**20
+MIN_WINDOW = 0.25  # seconds
 
 
 class SignalLayer(FittedLayer):
@@ -44,6 +45,34 @@ class SignalLayer(FittedLayer):
                 f"shape {trial_shape} are too long, with {n_times:,}. Crop or downsample them, "
                 "and cut a continuous recording into trials."
             )
+
+
+def check_window(layer: FittedLayer, X: Any, sfreq: float) -> Tensor:
+    """Return trials as `check_input` does, but of any length that holds a few cycles of mu."""
+    shape, fitted = peek_shape(X), require_fit(layer)
+    if shape[1:] == fitted or with_length_of(shape[1:], fitted) != shape[1:]:
+        return layer.check_input(X)
+    if (n_times := shape[1 + time_mode(fitted)]) < max(MIN_WINDOW * sfreq, 2):
+        raise ValueError(
+            f"A window must last at least {MIN_WINDOW:g} s, but X has shape {shape}: "
+            f"{n_times} samples at {sfreq:g} Hz."
+        )
+    if isinstance(X, Tensor):
+        return as_floats(X)
+    return to_device(as_tensor(X), layer.format_version.device)
+
+
+def time_mode(trial_shape: Sequence[int]) -> int:
+    """Return the last mode that is longer than 1."""
+    return max((mode for mode, size in enumerate(trial_shape) if size > 1), default=0)
+
+
+def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a fitted trial shape with the number of samples of another, if that has its modes."""
+    mode = time_mode(fitted)
+    return (
+        (*fitted[:mode], found[mode], *fitted[mode + 1 :]) if len(found) == len(fitted) else fitted
+    )
 
 
 def varying_entries(trials: Trials) -> Tensor:

@@ -22,8 +22,13 @@ def covariances(signals: Tensor) -> Tensor:
 
 def whitened_log(C: Tensor, filters: Tensor) -> Tensor:
     """Return the matrix logarithms of `filters' C filters`."""
+    return matrix_log(filters.mT @ C @ filters)
+
+
+def matrix_log(C: Tensor) -> Tensor:
+    """Return the logarithms of positive definite matrices, with finite gradients."""
     log = _MatrixLog if torch.compiler.is_compiling() else _MatrixLogBothWays
-    logarithms: Tensor = log.apply(filters.mT @ C @ filters)
+    logarithms: Tensor = log.apply(C)
     return logarithms
 
 
@@ -68,6 +73,15 @@ def upper_triangles(L: Tensor) -> Tensor:
     rows, columns = torch.triu_indices(size, size, device="cpu")
     weighted = L * (2 - identity_like(L)).sqrt()
     return weighted.flatten(-2).index_select(-1, (rows * size + columns).to(L.device))
+
+
+def symmetric_matrices(triangles: Tensor, size: int) -> Tensor:
+    """Undo `upper_triangles`."""
+    numbers = torch.arange(size, device=triangles.device)
+    row, column = numbers.minimum(numbers[:, None]), numbers.maximum(numbers[:, None])
+    places = row * (2 * size - row - 1) // 2 + column
+    L = triangles.index_select(-1, places.flatten()).unflatten(-1, (size, size))
+    return L * (2 - identity_like(L)).rsqrt()
 
 
 class _MatrixLog(torch.autograd.Function):

@@ -45,11 +45,11 @@ def wavelets(n_times: int, length: float, n_frequencies: int, n_windows: int) ->
     return window * (waves - (window * waves).sum(0) / window.sum(0))
 
 
-def taper(n_times: int, sfreq: float) -> Tensor:
+def taper(n_times: int, sfreq: float, onset: float = ONSET, offset: float = OFFSET) -> Tensor:
     """Return the window that a trial gets before its Fourier transform."""
     times = (steps(n_times) + 0.5) / sfreq
-    rise = (times / min(ONSET, n_times / sfreq / 3)).clamp(max=1)
-    fall = (times.flip(0) / OFFSET).clamp(max=1)
+    rise = (times / min(onset, n_times / sfreq / 3)).clamp(max=1)
+    fall = (times.flip(0) / offset).clamp(max=1)
     return (rise * math.pi / 2).sin() * (fall * math.pi / 2).sin() ** 2
 
 

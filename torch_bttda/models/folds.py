@@ -24,7 +24,9 @@ def require_spare_trials(trials: Trials) -> None:
     require(enough, "The number of trials", rule, trials.n_trials)
 
 
-def deal_folds(known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor) -> Tensor:
+def deal_folds(
+    known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor, n_folds: int = N_FOLDS
+) -> Tensor:
     """Return the folds of some trials, dealt within each class by rank among all `known` keys.
 
     Equal trials share a fold. A class with only one distinct trial gets -1: it is never held out.
@@ -33,7 +35,7 @@ def deal_folds(known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor) -> Tenso
     for label in y.unique():
         if len(own := known[known_y == label].unique()) > 1:
             folds[y == label] = (
-                torch.bucketize(keys[y == label], (own[1:] + own[:-1]) / 2) % N_FOLDS
+                torch.bucketize(keys[y == label], (own[1:] + own[:-1]) / 2) % n_folds
             )
     return folds
 

@@ -1,7 +1,7 @@
 """The network of `MotorImageryDecoder`."""
 
-from collections.abc import Sequence
-from itertools import accumulate, pairwise
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -9,35 +9,44 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.frontends.bands import LogCovariances, SourcePower, fit_on_same_sources
-from torch_bttda.frontends.covariances import upper_triangles
-from torch_bttda.frontends.whitening import identity_like, inverse_root
+from torch_bttda.frontends.bands import BANDS
+from torch_bttda.frontends.base import check_window, varying_entries
+from torch_bttda.frontends.periods import BandCovariances, fit_covariances
+from torch_bttda.frontends.whitening import mean_diagonal
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import split
-from torch_bttda.inputs.trials import Trials
-from torch_bttda.models.calibration import calibrate
-from torch_bttda.models.folds import require_spare_trials
-from torch_bttda.models.kernels import fit_kernels, gaussian_kernel
-from torch_bttda.nn.base import FittedLayer, require_fit
-from torch_bttda.nn.fit import fit_model, unfitted_copy
-from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
-from torch_bttda.nn.state import State
+from torch_bttda.inputs.devices import chunk_size, split, to_host, upload
+from torch_bttda.inputs.trials import Chunk, Trials
+from torch_bttda.models.folds import deal_folds, require_spare_trials
+from torch_bttda.models.format1 import Format1Imagery
+from torch_bttda.models.stacking import stack_members
+from torch_bttda.models.tied import Discriminant, fit_tied, tied_scores
+from torch_bttda.nn.base import FittedLayer
+from torch_bttda.nn.state import FORMAT_VERSION, Axes, State
+from torch_bttda.rules import check_rate
 
-BROAD_BAND, N_DELAYS = (6.0, 38.0), 6
-# The Gaussian kernel's squared width, over the mean squared distance of a trial from the centre.
-WIDTH = 1 / 0.3
-BTTDA_SHARE = 0.2
-MAX_TRIALS = 6000
+# Seconds. Until then the brain responds to the cue itself, and the rhythms have hardly changed.
+CUE = 0.5
+BROAD = [(6.0, 38.0)]
+VIEWS: dict[str, dict[str, Any]] = {
+    "whole": {"bands": BROAD},
+    "cue": {"bands": BROAD, "period": (0.0, CUE)},
+    "bands": {"bands": [*BANDS, *BROAD], "period": (CUE, None)},
+    "lagged": {"bands": BROAD, "period": (CUE, 2.5), "n_components": 16, "n_delays": 4},
+}
+# What comes before "weight" and "bias": for trials like the fitted ones, and for other windows.
+TRIAL, WINDOW = "", "window_"
+RANKS = (2, 4, 8)
+N_FOLDS = 10
 POWER_RATE = 8.0  # Hz
 
 
 class ImageryNet(FittedLayer):
     """From motor imagery, (trials, channels, times) from the cue on, to calibrated logits.
 
-    A Gaussian process is linear in each band's log covariance, once more in its diagonal, and
-    Gaussian in the distances between lagged covariances, for which it keeps the training trials'
-    own. BTTDA adds the time course of the sources' power.
+    It reads covariances in several bands and periods. Each has a linear discriminant on its
+    logarithm, and that discriminant's leading rank-1 terms at three ranks. Their scores on ten
+    inner folds weigh them and calibrate the sum. Once fitted, it takes windows of any length from
+    0.25 s on; those of another length than its trials need not start at the cue.
 
     Parameters
     ----------
@@ -52,80 +61,119 @@ class ImageryNet(FittedLayer):
     torch.Size([40, 2])
     """
 
-    axes = {
-        "band_weight": ("classes", "bands", "rank", "rank"),
-        "lagged_weight": ("classes", "trials"),
-        "score_weight": (),
-        "bias": ("classes",),
-        "anchors": ("trials", "features"),
-        "width": (),
-    }
-    parameter_names = ("band_weight", "lagged_weight", "score_weight", "bias")
+    parameter_names = (
+        *(f"{view}_{part}" for view in VIEWS for part in Discriminant._fields),
+        *("weight", "bias", "window_weight", "window_bias"),
+    )
 
     def __init__(self, sfreq: float) -> None:
         super().__init__()
-        self.bands = LogCovariances(sfreq)
-        self.lagged = LogCovariances(sfreq, bands=[BROAD_BAND], n_delays=N_DELAYS)
-        self.power: Any = nn.Sequential(SourcePower(sfreq), BTTDALayer(2, ranks=1), LDAHead())
+        self.sfreq = check_rate(sfreq)
+        self.ranks: tuple[int, ...] = RANKS
+        self.views: Any = _views(sfreq)
+        self.format1: Format1Imagery | None = None
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
-        bands, lagged, scores = self._views(self.check_input(X))
-        dtype = bands.dtype
-        similarities = gaussian_kernel(lagged, self.anchors.to(dtype), self.width.to(dtype))
-        logits: Tensor = (
-            bands.flatten(1) @ self.band_weight.to(dtype).flatten(1).T
-            + similarities @ self.lagged_weight.to(dtype).T
-            + scores * self.score_weight.to(dtype)
-        )
-        return logits + self.bias.to(dtype)
+        if self.format1 is not None:
+            former: Tensor = self.format1(X)
+            return former
+        X = check_window(self, X, self.sfreq)
+        head = TRIAL if X.shape[1:] == self.input_shape else WINDOW
+        scores = [
+            tied_scores(self.views[view](X), self._discriminant(view), self.ranks).flatten(2)
+            for view in self._views_of(head)
+        ]
+        weight, bias = (getattr(self, head + part).to(X.dtype) for part in ("weight", "bias"))
+        logits: Tensor = torch.cat(scores, 2) @ weight + bias
+        return logits
 
     @single_or_better
     def time_courses(self, X: Tensor) -> Tensor:
-        """Return log band power in steps of about 1/8 s, (trials, rows, steps).
+        """Return log power in steps of about 1/8 s, (trials, rows, steps).
 
-        The first rows have passed through the filters of BTTDA's blocks over bands and sources.
-        Each band's own sources follow.
+        The rows are the two most discriminant sources of each band, the broad one last.
         """
-        power, layer, _ = self.power
-        n_steps = n_power_steps(signal_shape(require_fit(self))[1], power.sfreq)
-        rows = power.log_power(self.check_input(X), n_steps)
-        return torch.cat([last_mode_courses(layer, rows), rows.flatten(1, 2)], 1)
+        if self.format1 is not None:
+            raise ValueError("A network of format 1 has no time courses. Fit it again.")
+        X = self.check_input(X)
+        n_steps = n_power_steps(signal_shape(X.shape[1:])[1], self.sfreq)
+        rows: Tensor = self.views["bands"].log_power(X, self.bands_sources[..., :2], n_steps)
+        return rows.flatten(1, 2)
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
-        self.bands.check_sizes(trial_shape)
+        BandCovariances(self.sfreq).check_sizes(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
         require_spare_trials(trials)
-        if trials.n_trials > MAX_TRIALS:
-            raise ValueError(
-                f"The imagery decoder compares all pairs of trials, so it takes at most "
-                f"{MAX_TRIALS:,}, got {trials.n_trials:,}. Use fewer, or fit SourcePower, "
-                "BTTDALayer and LDAHead with fit_layers."
+        self._hold_format1(False)
+        trials, y = _read_once(trials)
+        varies = varying_entries(trials)
+        priors = trials.counts / trials.n_trials
+        targets = one_hot(y) - priors
+        state: State = {}
+        members: State = {}
+        for view, layer in self.views.items():
+            own, C = fit_covariances(layer, trials, varies)
+            if not members:  # all views share the folds of the first
+                folds, weights = _folds_and_weights(C, y)
+                kept = (folds != torch.arange(int(folds.max()) + 2, device="cpu")[:, None]).double()
+                inner = [t.to(C.device) for t in (targets, kept, folds % len(kept), weights)]
+            model, mean, held_out = fit_tied(C, inner[0], inner[1], inner[2], inner[3], self.ranks)
+            members[view] = to_host(torch.cat([mean[None], held_out]).flatten(2))
+            own["format_version"] = torch.tensor(FORMAT_VERSION)
+            own["trial_shape"] = torch.tensor(trials.shape)
+            state |= {f"views.{view}.{name}": tensor for name, tensor in own.items()}
+            state |= {f"{view}_{part}": tensor for part, tensor in model._asdict().items()}
+
+        # If no class has two distinct trials, held-out ones would be copies of the others anyway.
+        scored = folds >= min(int(folds.max()), 0)
+        for head in (TRIAL, WINDOW):
+            scores = torch.cat([members[view] for view in self._views_of(head)], 2)
+            weight, bias = stack_members(
+                scores[1:][scored], targets[scored], folds[scored], weights[scored], priors
             )
-        net = unfitted_copy(self)
-        sources = next(net.power.children(), None)
-        if isinstance(net.bands, LogCovariances) and isinstance(sources, SourcePower):
-            fit_on_same_sources(net.bands, sources, trials)
-        for view in net.children():
-            fit_model(view, trials)
-        # All views come from one pass, since a loader may shuffle.
-        shapes = [view.shape[1:] for view in net._views(trials.example)]
-        joined, y = trials.map(
-            lambda X: torch.cat([v.flatten(1) for v in net._views(X)], 1)
-        ).gather_wide()
-        ends = pairwise(accumulate((shape.numel() for shape in shapes), initial=0))
-        bands, lagged, scores = (joined[:, start:stop] for start, stop in ends)
-        return {**net.state_dict(), **_fit_stack(bands.unflatten(1, shapes[0]), lagged, scores, y)}
+            state |= {f"{head}weight": weight, f"{head}bias": bias - scores[0] @ weight}
+        return state
+
+    def axes_of(self, state: State) -> Axes:
+        axes: dict[str, tuple[int | str, ...]] = {}
+        if self.format1 is not None:
+            return axes
+        for view, layer in self.views.items():
+            n_bands, rows, sources = len(layer.bands), f"rows of {view}", f"sources of {view}"
+            axes[f"{view}_weight"] = (n_bands, "classes", rows, rows)
+            axes[f"{view}_sources"] = (n_bands, rows, sources)
+            axes[f"{view}_loadings"] = (n_bands, "classes", sources)
+        for head in (TRIAL, WINDOW):
+            n_bands = sum(len(self.views[view].bands) for view in self._views_of(head))
+            axes[f"{head}weight"] = (n_bands * (1 + len(self.ranks)),)
+            axes[f"{head}bias"] = ("classes",)
+        return axes
 
     def upgrade_state(self, state: State) -> State:
-        return {name.removeprefix("members."): tensor for name, tensor in state.items()}  # format 1
+        if "anchors" in state:
+            own = {name: state[name] for name in ("format_version", "trial_shape")}
+            state = own | {f"format1.{name}": tensor for name, tensor in state.items()}
+        self._hold_format1("format1.anchors" in state)
+        return state
 
-    def _views(self, X: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return (trials, bands, rank, rank), (trials, features) and (trials, classes)."""
-        scores = self.power(X)
-        lagged = upper_triangles(self.lagged(X)).flatten(1)
-        return self.bands(X).flatten(1, 2), lagged, scores - scores.mean(1, keepdim=True)
+    def _discriminant(self, view: str) -> Discriminant:
+        return Discriminant(*(getattr(self, f"{view}_{part}") for part in Discriminant._fields))
+
+    def _views_of(self, head: str) -> list[str]:
+        """A window of another length than the trials may lie anywhere, so it has no cue."""
+        return [view for view in self.views if head == TRIAL or view != "cue"]
+
+    def _hold_format1(self, is_wanted: bool) -> None:
+        """Swap today's parts for those of format 1, which cannot be converted, or back."""
+        if is_wanted == (self.format1 is not None):
+            return
+        for name, _ in list(self.named_parameters(recurse=False)):
+            delattr(self, name)
+        device = self.format_version.device
+        self.views = (nn.ModuleDict() if is_wanted else _views(self.sfreq)).to(device)
+        self.format1 = Format1Imagery(self.sfreq).to(device) if is_wanted else None
 
 
 def n_power_steps(n_times: int, sfreq: float) -> int:
@@ -133,38 +181,29 @@ def n_power_steps(n_times: int, sfreq: float) -> int:
     return max(1, round(POWER_RATE * n_times / sfreq))
 
 
-def _fit_stack(bands: Tensor, lagged: Tensor, scores: Tensor, y: Tensor) -> State:
-    n_bands, targets = bands.shape[1], one_hot(y).double()
-    priors, centre = targets.mean(0), bands.mean(0)
-    logs = (bands - centre).transpose(0, 1)
-    whole, diagonals = logs.flatten(2), logs.diagonal(dim1=2, dim2=3)
-    width = WIDTH * lagged.var(0, correction=0).sum().clamp(min=1e-6)
-    K = gaussian_kernel(lagged, lagged, width)
-    centred = K - K.mean(0) - K.mean(1, keepdim=True) + K.mean()
-    kernels = torch.cat([whole @ whole.mT, diagonals @ diagonals.mT, centred[None]])
-    fit = fit_kernels(kernels, K.new_tensor([1] * 2 * n_bands + [n_bands]), targets - priors)
+def _views(sfreq: float) -> nn.ModuleDict:
+    return nn.ModuleDict({view: BandCovariances(sfreq, **VIEWS[view]) for view in VIEWS})
 
-    # Regression on one-hot targets gives about a logit over twice the number of classes.
-    to_logits = 2 * len(priors)
-    calibration = calibrate(to_logits * fit.held_out.cpu(), y.cpu(), priors.cpu())
-    slope, bias = (part.to(K.device) for part in calibration)
-    # BTTDA was fitted on these trials, so its scores are too confident. They are scaled by
-    # ||held-out scores|| / ||centred BTTDA scores|| before they get their share.
-    scale = fit.held_out.norm() * inverse_root((scores - scores.mean(0)).square().sum())
-    score_weight = slope * to_logits * BTTDA_SHARE * scale
-    dual = slope * to_logits * (1 - BTTDA_SHARE) * fit.dual.T
 
-    weights = fit.weights[:, None, None]
-    on_whole, on_diagonals, on_lagged = split(weights, n_bands)
-    gains = on_whole + on_diagonals * identity_like(logs)
-    band_weight = torch.einsum("cn,bnij->cbij", dual, logs) * gains
-    lagged_weight = on_lagged[0] * (dual - dual.mean(1, keepdim=True))
-    offset = (band_weight * centre).sum((1, 2, 3)) + lagged_weight @ K.mean(0)
-    return {
-        "band_weight": band_weight,
-        "lagged_weight": lagged_weight,
-        "score_weight": score_weight,
-        "bias": bias - offset - score_weight * scores.mean(0),
-        "anchors": lagged,
-        "width": width,
-    }
+def _read_once(trials: Trials) -> tuple[Trials, Tensor]:
+    """Return all ranks' trials in an order that stays, as a loader's may not, and their classes."""
+    if not trials.resident or trials.distributed:
+        X, y = trials.gather()
+        size, example = chunk_size(trials.example), trials.example
+
+        def read() -> Iterator[Chunk]:
+            for part, numbers in zip(split(X, size), split(y, size), strict=True):
+                yield upload(part, example), numbers.to(example.device)
+
+        return replace(trials, read=read, resident=example.is_cpu, distributed=False), y
+    return trials, torch.cat([numbers for _, numbers in trials.read()]).cpu()
+
+
+def _folds_and_weights(C: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+    """Deal trials into folds by their whitened power, and weigh down those far from the usual.
+
+    The weight is 1 within a factor of e of the median power, and `1 / log(factor)^2` beyond.
+    """
+    level = to_host(mean_diagonal(C).mean(1).flatten()).log()
+    weights = (level - level.median()).square().clamp(min=1).reciprocal()
+    return deal_folds(level, y, level, y, N_FOLDS), weights
