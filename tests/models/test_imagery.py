@@ -59,7 +59,7 @@ def planted(n_trials, size):
 
 def test_the_leading_term_is_the_planted_source_and_beats_the_full_rank():
     C, source = planted(240, 32)
-    model, mean, _ = fit_tied(C[:20], *labelled(20), (1,))
+    model, mean, _ = fit_tied(C[:20], (1,), *labelled(20))
     assert abs(model.sources[0, :, 0] @ source) > 0.8
     scores = (tied_scores(C[20:], model, (1,)) - mean).diff(dim=1)[:, 0, 0]
     full, low = (scores[1::2].mean(0) - scores[::2].mean(0)) / scores[::2].std(0)
@@ -68,7 +68,7 @@ def test_the_leading_term_is_the_planted_source_and_beats_the_full_rank():
 
 def test_scores_follow_their_formulas_and_have_the_stated_mean():
     C = planted(20, 4)[0]
-    model, mean, _ = fit_tied(C, *labelled(20), (1, 4))
+    model, mean, _ = fit_tied(C, (1, 4), *labelled(20))
     scores = tied_scores(C, model, (1, 4))
     torch.testing.assert_close(scores.mean(0), mean)
     W = model.weight[0, 1].numpy()
@@ -81,7 +81,7 @@ def test_scores_follow_their_formulas_and_have_the_stated_mean():
 def test_a_held_out_score_does_not_know_its_own_label():
     C, (targets, kept, folds, weights) = planted(20, 6)[0], labelled(20)
     swapped = torch.where(folds[:, None] == 0, -targets, targets)
-    a, b = (fit_tied(C, t, kept, folds, weights, (1, 2))[2] for t in (targets, swapped))
+    a, b = (fit_tied(C, (1, 2), t, kept, folds, weights)[2] for t in (targets, swapped))
     torch.testing.assert_close(a[folds == 0], b[folds == 0])
     assert not torch.allclose(a[folds == 1], b[folds == 1], atol=1e-3)
 

@@ -1,6 +1,7 @@
 """Front ends for rhythms, which filter in space before they take the power."""
 
 from collections.abc import Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -227,9 +228,14 @@ def spatial_basis(Z: Tensor) -> Tensor:
 
     The channels are scaled to one size first, and loud trials count less.
     """
-    gains = channel_gains(Z.flatten(2))
-    scaled = Z.flatten(2) * gains[:, None]
-    covariance = scatter(scaled * trial_weights(scaled).sqrt()[:, None, None], 1)
+    size = chunk_size(Z[0])
+    chunks = split(Z.flatten(2), size)
+    # Each trial's channels as one value of the same power, which is all that the next two read.
+    sizes = torch.cat([chunk.double().square().mean(2, keepdim=True).sqrt() for chunk in chunks])
+    gains = channel_gains(sizes)
+    scales = trial_weights(sizes * gains[:, None]).sqrt()[:, None, None] * gains[:, None]
+    pairs = zip(chunks, split(scales, size), strict=True)
+    covariance = reduce(torch.add, (scatter(chunk * scale, 1) for chunk, scale in pairs))
     return PrincipalAxes.of(covariance, ROUNDING).vectors.T * gains
 
 

@@ -1,6 +1,7 @@
 """Covariances of rhythms in one period of a trial, for trials of any length."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,8 +21,8 @@ from torch_bttda.frontends.base import SignalLayer, check_window, varying_entrie
 from torch_bttda.frontends.covariances import covariances, reference_filters
 from torch_bttda.frontends.signals import Band
 from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import chunk_size, split, to_device
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.inputs.devices import HOST, chunk_size, split, to_device
+from torch_bttda.inputs.trials import WIDE_COPIES, Trials
 from torch_bttda.nn.state import Axes, State
 from torch_bttda.rules import is_count, is_positive, require
 
@@ -159,11 +160,12 @@ def fit_covariances(layer: BandCovariances, trials: Trials, varies: Tensor) -> t
         X = X.reshape(len(X), *varies.shape)[..., span]
         return layer._spectra(without_offsets(X, varies[:, span]), taper)
 
-    Z = trials.map(spectra).gather_wide()[0]
+    mapped = replace(trials, resident=False).map(spectra)  # so that they are not kept twice
+    Z = mapped.gather(mapped.sums_device if mapped.has_room(WIDE_COPIES * 8) else HOST)[0]
     basis = spatial_basis(Z)[-(layer.n_components or Z.shape[1]) :]
     size = max(chunk_size(Z[0]) // (len(responses) * layer.n_delays), 1)
     narrow = [to_device(part, Z.device, varies.dtype) for part in (basis, responses)]
-    C = torch.cat([_covariances(chunk.to(varies.dtype), *narrow) for chunk in split(Z, size)])
+    C = torch.cat([_covariances(chunk, *narrow) for chunk in split(Z, size)])
     filters = reference_filters(C.transpose(0, 1).double()).to(C.dtype)
     state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
     return {**state, "filters": filters}, filters.mT @ C @ filters

@@ -92,9 +92,12 @@ def band_signals(Z: Tensor, responses: Tensor, n_windows: int) -> Tensor:
     Returns (trials, bands, windows, delays x channels, values), scaled so that the products of
     its rows are the covariances within a window.
     """
-    a, b = Z[:, :, None, ..., 0], Z[:, :, None, ..., 1]
     c, d = responses[:, :, None, :, 0], responses[:, :, None, :, 1]
-    Z = torch.stack([a * c - b * d, a * d + b * c], -1).flatten(2, 3)
+    if responses.shape[1] == 1:  # the first delay is 0, so its response is real
+        Z = Z * torch.stack([c, c], -1)[:, 0]
+    else:
+        a, b = Z[:, :, None, ..., 0], Z[:, :, None, ..., 1]
+        Z = torch.stack([a * c - b * d, a * d + b * c], -1).flatten(2, 3)
     if n_windows == 1:  # by Parseval's theorem, the coefficients will do
         return Z.flatten(-2)[:, :, None]
     size = math.ceil(Z.shape[-2] / n_windows)

@@ -118,8 +118,8 @@ class ImageryNet(FittedLayer):
             if not members:  # all views share the folds of the first
                 folds, weights = _folds_and_weights(C, y)
                 kept = (folds != torch.arange(int(folds.max()) + 2, device="cpu")[:, None]).double()
-                inner = [t.to(C.device) for t in (targets, kept, folds % len(kept), weights)]
-            model, mean, held_out = fit_tied(C, inner[0], inner[1], inner[2], inner[3], self.ranks)
+            inner = (t.to(C.device) for t in (targets, kept, folds % len(kept), weights))
+            model, mean, held_out = fit_tied(C, self.ranks, *inner)
             members[view] = to_host(torch.cat([mean[None], held_out]).flatten(2))
             own["format_version"] = torch.tensor(FORMAT_VERSION)
             own["trial_shape"] = torch.tensor(trials.shape)

@@ -37,7 +37,7 @@ def tied_scores(C: Tensor, model: Discriminant, ranks: Sequence[int]) -> Tensor:
 
 
 def fit_tied(
-    C: Tensor, targets: Tensor, kept: Tensor, fits: Tensor, weights: Tensor, ranks: Sequence[int]
+    C: Tensor, ranks: Sequence[int], targets: Tensor, kept: Tensor, fits: Tensor, weights: Tensor
 ) -> tuple[Discriminant, Tensor, Tensor]:
     """Return the discriminant of all trials, its mean scores, and centred held-out scores.
 
