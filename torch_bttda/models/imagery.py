@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.frontends.bands import BANDS
 from torch_bttda.frontends.base import check_window, varying_entries
 from torch_bttda.frontends.periods import BandCovariances, fit_covariances
 from torch_bttda.frontends.whitening import mean_diagonal
@@ -26,11 +25,13 @@ from torch_bttda.rules import check_rate
 
 # Seconds. Until then the brain responds to the cue itself, and the rhythms have hardly changed.
 CUE = 0.5
+# Hz: mu and beta, and the upper part of each. With few trials, a wide band is estimated better.
+RHYTHMS = [(8.0, 14.0), (10.0, 14.0), (14.0, 30.0), (20.0, 30.0)]
 BROAD = [(6.0, 38.0)]
 VIEWS: dict[str, dict[str, Any]] = {
     "whole": {"bands": BROAD},
     "cue": {"bands": BROAD, "period": (0.0, CUE)},
-    "bands": {"bands": [*BANDS, *BROAD], "period": (CUE, None)},
+    "bands": {"bands": [*RHYTHMS, *BROAD], "period": (CUE, None)},
     "lagged": {"bands": BROAD, "period": (CUE, 2.5), "n_components": 16, "n_delays": 4},
 }
 # What comes before "weight" and "bias": for trials like the fitted ones, and for other windows.
