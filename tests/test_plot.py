@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from torch_bttda import BTTDAClassifier, simulate
-from torch_bttda.interpret import BlockCurves, Contrasts, class_contrasts
-from torch_bttda.plot import plot_block_curves, plot_contrasts
+from torch_bttda.interpret import BlockCurves, Contrasts, Patterns, class_contrasts
+from torch_bttda.plot import plot_block_curves, plot_contrasts, plot_patterns
 
 NAMES = ["C3", "C4", "Cz", "Pz", "Fz", "Oz"]
 
@@ -40,6 +40,22 @@ def test_scalp_maps_and_courses_show_the_peak_on_one_centred_scale():
     np.testing.assert_array_equal(rows[3].lines[5].get_ydata(), contrasts.blocks[0, 3])
     assert "µV" in bar.get_ylabel()
     assert len(plot_contrasts(contrasts, max_blocks=1).axes) == 5
+
+
+@pytest.mark.parametrize("waveform", [None, np.outer(np.arange(6), np.arange(10) == 4) * 1e-6])
+def test_patterns_have_a_map_for_each_band_on_one_scale(waveform):
+    maps = {"power": np.eye(6)[:2] * [[-2], [1]], "bands": [(8, 11), (6, 38)]}
+    axes = {"periods": [(0.5, 3), (0, 0.5)], "sfreq": 10, "ch_names": NAMES, "unit": "V"}
+    patterns = Patterns(waveform=waveform, classes=(1, 0), **maps, **axes)
+    *above, first, second, _ = rendered(plot_patterns(patterns))
+    assert [ax.images[0].get_clim() for ax in (first, second)] == [(-2, 2)] * 2
+    assert second.get_title() == "6-38 Hz\n0 to 0.5 s"
+    assert len(above) == (0 if waveform is None else 2)
+    if above:
+        assert above[0].get_title() == "Peak: 0.40 s" and above[1].get_ylabel() == "µV"
+        assert above[0].images[0].get_clim() == pytest.approx((-5, 5))
+    with pytest.raises(TypeError, match="decoder_patterns"):
+        plot_patterns(patterns.power)
 
 
 def test_time_frequency_maps():

@@ -8,6 +8,7 @@ import numpy as np
 from torch_bttda.extras import needs_extra
 from torch_bttda.interpret.contrasts import Contrasts, by_name, channel_info, has_positions
 from torch_bttda.interpret.curves import BlockCurves
+from torch_bttda.interpret.patterns import Patterns
 from torch_bttda.rules import is_count, require
 
 with needs_extra("mne"):
@@ -19,7 +20,7 @@ with needs_extra("mne"):
     from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 
-__all__ = ["plot_block_curves", "plot_contrasts"]
+__all__ = ["plot_block_curves", "plot_contrasts", "plot_patterns"]
 
 _READABLE = {"V": ("µV", 1e6), "T": ("fT", 1e15), "T/m": ("fT/cm", 1e13)}
 _SCORES = {"roc_auc": "ROC-AUC"}
@@ -54,7 +55,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
     rows = rows if max_blocks is None else rows[: 1 + max_blocks]
     limit = max(np.abs(values).max() for _, values in rows) or 1.0
     colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
-    info = channel_info(contrasts)
+    info = channel_info(contrasts, shape[0])
     quantity = f"{'Amplitude' if len(shape) == 2 else 'Magnitude'} difference ({unit})"
 
     size = (8.5, 0.8 + 2 * len(rows))
@@ -66,7 +67,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
         channel = info["ch_names"][peak[0]]
         _draw_channels(left, values[:, *peak[1:]], int(peak[0]), info, colours, unit)
         if len(shape) == 2:
-            place = _draw_courses(right, values, peak, contrasts, channel, limit)
+            place = _draw_courses(right, values, peak, contrasts.times, channel, limit)
             right.set_ylabel(unit, parse_math=False)
             right.set_title(name.capitalize(), loc="left")
         else:
@@ -77,6 +78,47 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
     bar = figure.colorbar(colours, ax=axes, shrink=min(1, 2 / len(rows)), aspect=30, pad=0.02)
     bar.set_label(quantity, parse_math=False)
     figure.suptitle("Class {} minus class {}".format(*contrasts.classes), parse_math=False)
+    return figure
+
+
+def plot_patterns(patterns: Patterns) -> Figure:
+    """Draw a scalp map for each band, on one scale, and above them an ERP's waveform.
+
+    Parameters
+    ----------
+    patterns : Patterns
+        From `decoder_patterns`.
+    """
+    if not isinstance(patterns, Patterns):
+        raise TypeError(f"patterns must come from decoder_patterns, got {type(patterns).__name__}.")
+    power, waveform = patterns.power, patterns.waveform
+    info, n_rows = channel_info(patterns, power.shape[1]), (waveform is not None) + (len(power) > 0)
+    figure = plt.figure(figsize=(9.5, 0.4 + 2.3 * n_rows), layout="constrained")
+    rows = figure.subfigures(n_rows, squeeze=False)[:, 0]
+    if waveform is not None:
+        unit, scale = _READABLE.get(patterns.unit or "", (patterns.unit or "data units", 1.0))
+        values = scale * waveform
+        limit = np.abs(values).max() or 1.0
+        peak = np.unravel_index(np.abs(values).argmax(), values.shape)
+        left, right = rows[0].subplots(1, 2, width_ratios=(1, 2.4))
+        colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+        _draw_channels(left, values[:, peak[1]], int(peak[0]), info, colours, unit)
+        times = patterns.tmin + np.arange(values.shape[1]) / patterns.sfreq
+        when = _draw_courses(right, values, peak, times, info["ch_names"][peak[0]], limit)
+        left.set_title(f"Peak: {when}", size=10)
+        right.set_xlabel("Time (s)")
+        right.set_ylabel(unit, parse_math=False)
+    if len(power):
+        limit = np.abs(power).max() or 1.0
+        colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
+        axes = rows[-1].subplots(1, len(power), squeeze=False)[0]
+        for ax, values, band, period in zip(
+            axes, power, patterns.bands, patterns.periods, strict=True
+        ):
+            _draw_channels(ax, values, int(np.abs(values).argmax()), info, colours, "dB")
+            ax.set_title("{:g}-{:g} Hz\n{:.3g} to {:.3g} s".format(*band, *period), size=10)
+        rows[-1].colorbar(colours, ax=axes, shrink=0.8, label="Power (dB)")
+    figure.suptitle("Towards class {}, from class {}".format(*patterns.classes), parse_math=False)
     return figure
 
 
@@ -144,10 +186,10 @@ def _draw_channels(
 
 
 def _draw_courses(
-    ax: Axes, values: np.ndarray, peak: Any, contrasts: Contrasts, channel: str, limit: float
+    ax: Axes, values: np.ndarray, peak: Any, times: np.ndarray | None, channel: str, limit: float
 ) -> str:
     """Draw every channel's time course. Returns the peak's time in words."""
-    times, when = _time_axis(contrasts, peak[1])
+    times, when = _time_axis(times, values.shape[-1], peak[1])
     others = ax.plot(times, np.delete(values, peak[0], 0).T, color="0.7", linewidth=0.7)
     lines = ax.plot(times, values[peak[0]], color="k", linewidth=1.6) + others[:1]
     ax.axhline(0, color="0.3", linewidth=0.6)
@@ -166,7 +208,7 @@ def _draw_spectrogram(
     ax: Axes, values: np.ndarray, peak: Any, contrasts: Contrasts, colours: ScalarMappable
 ) -> str:
     """Draw one channel's time-frequency map. Returns the peak's place in words."""
-    times, when = _time_axis(contrasts, peak[1])
+    times, when = _time_axis(contrasts.times, values.shape[-1], peak[1])
     freqs = np.arange(len(values)) if contrasts.freqs is None else contrasts.freqs
     # A row for each frequency suits any spacing and order.
     rows = np.arange(len(freqs))
@@ -182,7 +224,7 @@ def _draw_spectrogram(
     return f"{freqs[peak[0]]:.3g} Hz, {when}"
 
 
-def _time_axis(contrasts: Contrasts, peak: int) -> tuple[np.ndarray, str]:
-    if (times := contrasts.times) is None:
-        return np.arange(contrasts.grand_average.shape[-1]), f"sample {peak}"
+def _time_axis(times: np.ndarray | None, n_times: int, peak: int) -> tuple[np.ndarray, str]:
+    if times is None:
+        return np.arange(n_times), f"sample {peak}"
     return times, f"{times[peak]:.2f} s"

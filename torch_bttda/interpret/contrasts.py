@@ -76,7 +76,7 @@ class Contrasts:
                 f"freqs too; got shape {self.grand_average.shape}, sfreq={self.sfreq} and "
                 f"freqs={self.freqs}. Give them to class_contrasts."
             )
-        info, scale = channel_info(self), _VOLTS.get(self.unit or "", 1.0)
+        info, scale = channel_info(self, len(self.grand_average)), _VOLTS.get(self.unit or "", 1.0)
 
         def convert(name: str, values: np.ndarray) -> Any:
             if self.freqs is None:
@@ -132,7 +132,7 @@ def class_contrasts(
     by_event_name = np.asarray(classes).dtype.kind == "U"
     if y is None and by_event_name:
         labels = as_labels(read_event_names(X, recording), len(trials))
-    pair = _pair(labels, classes)
+    pair = class_pair(labels, classes)
     with full_precision(), evaluating(opened.module):
         path = trace(opened, trials[:1])
         reaching, grand_average = _differences(opened, trials, labels, pair)
@@ -147,7 +147,7 @@ def class_contrasts(
             parts = in_input_units(scaling, parts)
 
     given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "freqs": freqs, "unit": unit}
-    axes = _describe(X, layout, given, trials.shape[1:])
+    axes = describe_axes(X, layout, given, trials.shape[1:])
     if not path.keeps_axes:
         axes = {}  # a module of the user's own may have made anything of them
     elif path.morlet is not None:
@@ -166,15 +166,15 @@ def by_name(contrasts: Contrasts) -> dict[str, np.ndarray]:
     return {"grand average": contrasts.grand_average, **blocks}
 
 
-def channel_info(contrasts: Contrasts) -> Any:
+def channel_info(result: Any, n_channels: int) -> Any:
     """Return an `mne.Info`, with standard positions if it has none and all names are standard."""
     import mne
 
-    rate = contrasts.sfreq or 1.0
-    if contrasts.info is None:
-        info = mne.create_info(contrasts.ch_names or len(contrasts.grand_average), rate, "eeg")
+    rate = result.sfreq or 1.0
+    if result.info is None:
+        info = mne.create_info(result.ch_names or n_channels, rate, "eeg")
     else:
-        info = contrasts.info.copy()
+        info = result.info.copy()
         with info._unlock():  # MNE has no public way to say that magnitudes were resampled
             info["sfreq"] = rate
     if set(info.get_channel_types()) == {"eeg"} and not has_positions(info):
@@ -195,7 +195,8 @@ def has_positions(info: Any) -> bool:
     return bool(is_known) and len(np.unique(places, axis=0)) == len(places)
 
 
-def _pair(labels: np.ndarray, classes: Sequence[Any] | None) -> tuple[Any, Any]:
+def class_pair(labels: np.ndarray, classes: Sequence[Any] | None) -> tuple[Any, Any]:
+    """Return the two labels to compare: those asked for, or of two the higher and the lower."""
     present = np.unique(labels).tolist()
     pair = present[::-1] if classes is None else list(classes) if np.iterable(classes) else []
     holds = len(pair) == 2 and pair[0] != pair[1] and all(label in present for label in pair)
@@ -218,7 +219,9 @@ def _differences(
     return total[0], total[1]
 
 
-def _describe(X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]) -> dict[str, Any]:
+def describe_axes(
+    X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]
+) -> dict[str, Any]:
     """Return the fields that say what the axes mean: those given, or else those of the epochs."""
     told = ("sfreq", "tmin", "ch_names", *["freqs"] * (len(shape) == 3))
     axes = {name: layout[name] for name in told if layout and layout.get(name) is not None}

@@ -58,7 +58,8 @@ def open_model(model: Any) -> Model:
     if len(layers) != 1:
         raise ValueError(
             f"model must hold one BTTDALayer or HODALayer, but it holds {len(layers)}. "
-            "Pass the part with the layer in question, or fit a BTTDAClassifier to look at."
+            "Pass the part with the layer in question, or fit a BTTDAClassifier to look at. "
+            "For a ready-made decoder, use decoder_patterns."
         )
     require_fit(layers[0])
     return Model(module, layers[0], reader)

@@ -1,0 +1,74 @@
+"""The patterns of whole decoders, against planted sources."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+from recordings import as_epochs
+from scipy import signal
+from sklearn.exceptions import NotFittedError
+
+from torch_bttda import BTTDAClassifier, ERPDecoder, MotorImageryDecoder, simulate
+from torch_bttda.interpret import decoder_patterns
+
+IMAGERY = simulate.motor_imagery(300, 12, 160, sfreq=80.0, depth=0.7)
+
+
+@cache
+def imagery_decoder():
+    return MotorImageryDecoder(80).fit(IMAGERY.X[:80], IMAGERY.y[:80])
+
+
+def correlation(a, b):
+    return np.corrcoef(a.ravel(), b.ravel())[0, 1]
+
+
+def test_imagery_shows_the_planted_sources_in_their_band_and_period():
+    found = decoder_patterns(imagery_decoder(), IMAGERY.X[80:], ch_names=IMAGERY.ch_names)
+    assert found.classes == ("right_hand", "left_hand") and found.waveform is None
+    mu, beta = found.power[found.bands.index((10, 14))], found.power[found.bands.index((20, 30))]
+    assert correlation(mu, IMAGERY.patterns[1] ** 2 - IMAGERY.patterns[0] ** 2) > 0.95
+    assert (found.ch_names[mu.argmin()], found.ch_names[mu.argmax()]) == ("C3", "C4")
+    assert found.periods[0] == (0.5, 2) and found.periods[-1] == (0, 0.5)
+    assert max(np.abs(beta).max(), np.abs(found.power[-1]).max()) < 0.25 * mu.max()
+
+
+def test_power_is_the_slope_of_filtered_decibels_on_the_log_odds():
+    X, decoder = IMAGERY.X[80:], imagery_decoder()
+    filtered = signal.sosfiltfilt(signal.butter(4, (10, 14), "bandpass", fs=80, output="sos"), X)
+    odds = decoder.decision_function(X)
+    decibels = 10 * np.log10(filtered[..., 40:].var(2))
+    expected = np.polyfit(odds / odds.std(), decibels, 1)[0]
+    np.testing.assert_allclose(decoder_patterns(decoder, X).power[1], expected, atol=0.25)
+    swapped = decoder_patterns(decoder, X, classes=("left_hand", "right_hand"))
+    np.testing.assert_allclose(swapped.power[1], -expected, atol=0.25)
+
+
+def test_an_erp_shows_its_planted_waves_despite_artefacts_and_a_dead_channel():
+    data = simulate.erp(900, 8, 40, amplitude=25.0, target_share=0.5)
+    X = np.concatenate([data.X, 0 * data.X[:, :1]], 1)
+    X[300::100, 2] *= 1000
+    decoder = ERPDecoder().fit(as_epochs(X[:200], data.y[:200], data.sfreq))
+    epochs = as_epochs(X[200:], data.y[200:], data.sfreq)
+    found = decoder_patterns(decoder, epochs.copy().reorder_channels(epochs.ch_names[::-1]))
+    planted = data.patterns.T @ data.courses
+    assert correlation(found.waveform[:8], planted - planted.mean(1, keepdims=True)) > 0.95
+    assert (
+        found.ch_names == found.info["ch_names"] == [f"EEG{n}" for n in range(9)]
+        and found.unit == "V"
+    )
+    assert not found.power[:, 8].any() and not found.waveform[8].any()
+
+
+def test_refusals_name_their_cause():
+    X, decoder = IMAGERY.X, imagery_decoder()
+    with pytest.raises(TypeError, match="class_contrasts"):
+        decoder_patterns(BTTDAClassifier(), X)
+    with pytest.raises(NotFittedError):
+        decoder_patterns(ERPDecoder(), X)
+    faults = {"at least 8": X[:3], "must vary": X[[0] * 9], "fitted on trials": X[:9, :, :80]}
+    for message, trials in faults.items():
+        with pytest.raises(ValueError, match=message):
+            decoder_patterns(decoder, trials)
+    with pytest.raises(ValueError, match="classes must be two"):
+        decoder_patterns(decoder, X[:9], classes=("feet", "left_hand"))
