@@ -6,7 +6,8 @@
 
 The folder holds <erp or mi>/<dataset>/<subject>.npz, with X, y, sfreq and, where they are known,
 block, run and session. ERPs are scored by ROC-AUC and imagery by accuracy, in percent. Log loss
-and the expected calibration error (ECE) are those of the held-out trials.
+and the expected calibration error (ECE) are those of the held-out trials. A lead is ours less a
+row, as a mean over subjects with its standard error.
 Needs the moabb extra.
 """
 
@@ -25,18 +26,10 @@ from sklearn.pipeline import make_pipeline, make_union
 from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
-from torch_bttda import ERPDecoder, LDAHead, MotorImageryDecoder
+from torch_bttda import ERPDecoder, MotorImageryDecoder
 from torch_bttda.study.peers import peer_steps
 
 PEERS = {"erp": ["XdawnCov+TS+LR", "XdawnCov+TS+SVM"], "mi": ["CSP+LDA", "TS+LR", "ACM+TS+SVM"]}
-# These played no part in the design.
-LEFT_ASIDE = {
-    "bnci2015_003/s07",
-    "gtec_speller/s02",
-    "bciciv2b/B03",
-    "riken_lr/SubC",
-    "physionet_lr/S004",
-}
 
 
 def band_pass(X, band, sfreq):
@@ -66,35 +59,54 @@ class Silent(nn.Module):
         return X.new_zeros(len(X), *self.shape)
 
 
+def replacing(parts):
+    """Return a change to a network that replaces some parts, by their paths."""
+    return lambda network: [network.set_submodule(*part) for part in parts.items()]
+
+
+def without(view):
+    return lambda network: network.views.pop(view)
+
+
+def with_ranks(*ranks):
+    return lambda network: setattr(network, "ranks", ranks)
+
+
 def ablations(paradigm, n_classes):
-    """Return the parts to replace, by their paths in the decoder's network."""
-    silent, nothing, lda = Silent(n_classes), nn.Identity(), LDAHead(whiten=False)
-    if paradigm == "erp":
-        return {
-            "LDA for BTTDA": {"waveform.1": nothing, "power.1": nothing},
-            "no BTTDA member": {"waveform": silent, "power": Silent(n_classes)},
-            "no waveform member": {"waveform": silent},
-            "no power member": {"power": silent},
-            "no stationary LDA": {"stationary": silent},
-            "no trial whitening": {"whitening": nothing},
-        }
-    return {
-        "LDA for BTTDA": {"power.1": nothing, "power.2": lda},
-        "no BTTDA member": {"power": silent},
-        "no band covariances": {"bands": Silent(4, 1, 1, 1)},
-        "no lagged covariance": {"lagged": Silent(1, 1, 1, 1)},
+    """Return changes to the decoder's unfitted network, by name."""
+    if paradigm == "mi":
+        views = {f"no {view} view": without(view) for view in ("cue", "whole", "bands", "lagged")}
+        return {"no rank-1 terms": with_ranks(), "one rank": with_ranks(4), **views}
+    silent, nothing = Silent(n_classes), nn.Identity()
+    parts = {
+        "LDA for BTTDA": {"waveform.1": nothing, "power.1": nothing},
+        "no BTTDA member": {"waveform": silent, "power": Silent(n_classes)},
+        "no waveform member": {"waveform": silent},
+        "no power member": {"power": silent},
+        "no stationary LDA": {"stationary": silent},
+        "no trial whitening": {"whitening": nothing},
     }
+    return {name: replacing(own) for name, own in parts.items()}
 
 
-def ours(paradigm, sfreq, replacements):
+def ours(paradigm, sfreq, change=None):
     class Decoder(ERPDecoder if paradigm == "erp" else MotorImageryDecoder):
         def build_module(self):
             network = super().build_module()
-            for path, part in replacements.items():
-                network.set_submodule(path, part)
+            if change:
+                change(network)
             return network
 
     return Decoder(sfreq)
+
+
+def recordings(options):
+    """Yield each file, and whether it played no part in the design: a dataset's 2nd, 5th, ..."""
+    datasets = (path for data in options.data for path in data.glob(f"{options.paradigm}/*/"))
+    for dataset in sorted(datasets):
+        for number, path in enumerate(sorted(dataset.glob("*.npz"))):
+            if dataset.name in (options.datasets or [dataset.name]):
+                yield path, number % 3 == 1
 
 
 def folds(recording, split):
@@ -115,16 +127,17 @@ def calibration_error(probabilities, y):
     return np.abs(np.bincount(bins, confidence - right)).sum() / len(y)
 
 
-def evaluate(model, X, y, splits, paradigm):
+def evaluate(model, X, y, splits, paradigm, window):
     scores, probabilities = [], np.full((len(y), y.max() + 1), np.nan)
+    new = X[..., window]
     for train, test in splits:
         model.fit(X[train], y[train])
         if hasattr(model, "predict_proba"):
-            probabilities[test] = model.predict_proba(X[test])
+            probabilities[test] = model.predict_proba(new[test])
         if paradigm == "erp":
-            scores.append(roc_auc_score(y[test], model.decision_function(X[test])))
+            scores.append(roc_auc_score(y[test], model.decision_function(new[test])))
         else:
-            scores.append(accuracy_score(y[test], model.predict(X[test])))
+            scores.append(accuracy_score(y[test], model.predict(new[test])))
     result = {"score": 100 * np.mean(scores), "log loss": np.nan, "ECE": np.nan}
     if hasattr(model, "predict_proba"):
         tested = np.concatenate([test for _, test in splits])
@@ -134,7 +147,7 @@ def evaluate(model, X, y, splits, paradigm):
 
 
 def results(options):
-    for path in sorted(options.data.glob(f"{options.paradigm}/*/*.npz")):
+    for path, is_aside in recordings(options):
         with np.load(path) as file:
             recording = dict(file)
         X, sfreq = recording["X"].astype(float), float(recording["sfreq"])
@@ -142,16 +155,17 @@ def results(options):
         splits = folds(recording, options.split)[: options.folds]
         if options.train:
             splits = [(first(options.train, train, y), test) for train, test in splits]
+        window = slice(*(round(time * sfreq) for time in options.window or ()), None)
         changes = ablations(options.paradigm, y.max() + 1) if options.ablation else {}
-        models = {k: ours(options.paradigm, sfreq, v) for k, v in {"ours": {}, **changes}.items()}
+        models = {k: ours(options.paradigm, sfreq, v) for k, v in {"ours": None, **changes}.items()}
         models |= {} if options.ablation else peers(options.paradigm, sfreq, X.shape[1])
         name = f"{path.parent.name}/{path.stem}"
         for decoder, model in models.items():
             if splits and decoder in (options.only or models):
-                result = evaluate(model, X, y, splits, options.paradigm)
+                result = evaluate(model, X, y, splits, options.paradigm, window)
                 print(f"{name:20} {decoder:22} {result['score']:.2f}", flush=True)
-                labels = {"decoder": decoder, "dataset": path.parent.name}
-                yield {**labels, "aside": name in LEFT_ASIDE, **result}
+                labels = {"decoder": decoder, "dataset": path.parent.name, "recording": name}
+                yield {**labels, "aside": is_aside, **result}
 
 
 def first(count, train, y):
@@ -162,12 +176,17 @@ def first(count, train, y):
 
 def summary(rows):
     """Average over the subjects of each dataset, and then over the datasets."""
-    means = rows.groupby(["decoder", "dataset"], sort=False).mean()
+    means = rows.groupby(["decoder", "dataset"], sort=False).mean(numeric_only=True)
     table = means["score"].unstack()
     table["mean"] = table.mean(axis=1)
-    table["left aside"] = rows[rows["aside"]].groupby("decoder")["score"].mean()
     calibration = means[["log loss", "ECE"]].groupby("decoder").mean()
-    return table.round(2).join(calibration.round(3))
+    table = table.round(2).join(calibration.round(3))
+    for name, part in {"lead": rows, "lead, set aside": rows[rows["aside"]]}.items():
+        scores = part.pivot(index="recording", columns="decoder", values="score")
+        if "ours" in scores:
+            leads = scores.rsub(scores["ours"], axis=0)
+            table[name] = leads.apply(lambda lead: f"{lead.mean():+.2f} ± {lead.sem():.2f}")
+    return table
 
 
 def main():
@@ -175,11 +194,14 @@ def main():
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("paradigm", choices=["erp", "mi"])
-    parser.add_argument("--data", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
+    default = [Path(folder)] if (folder := os.environ.get("TORCH_BTTDA_DATA")) else None
+    parser.add_argument("--data", type=Path, nargs="+", default=default, metavar="FOLDER")
+    parser.add_argument("--datasets", nargs="+", metavar="NAME", help="read only these")
     parser.add_argument("--split", choices=["shuffled", "strict"], default="shuffled")
     parser.add_argument("--ablation", action="store_true", help="remove each part in turn")
     parser.add_argument("--folds", type=int, default=5, help="score only the first so many")
     parser.add_argument("--train", type=int, help="fit on the first so many trials of each fold")
+    parser.add_argument("--window", type=float, nargs=2, help="predict from these seconds only")
     parser.add_argument("--only", nargs="+", metavar="ROW", help="compute only these rows")
     options = parser.parse_args()
     if options.data is None:
