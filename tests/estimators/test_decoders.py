@@ -57,7 +57,7 @@ def noise(*shape):
 def test_the_signatures_are_pinned(kind):
     parameters = inspect.signature(kind).parameters.values()
     found = [(p.name, p.kind is p.KEYWORD_ONLY, p.default) for p in parameters]
-    assert found == [("sfreq", False, None), ("device", True, None)]
+    assert found == [("sfreq", False, None), ("class_weight", True, None), ("device", True, None)]
 
 
 def test_planted_sources_are_decoded_at_least_as_well_as_by_pyriemann(kind):
@@ -305,6 +305,24 @@ def test_imagery_finds_an_effect_that_only_the_cue_period_has():
     X[y == 1, 0, :40] *= 2
     X[:, 0, 40:] *= np.exp(0.5 * noise(200, 1))  # which hides it in the whole trial
     assert fit(MotorImageryDecoder, X, y).score(X[N_TRAIN:], y[N_TRAIN:]) > 0.9
+
+
+def test_imagery_follows_the_trials_that_weigh_most():
+    X, y = simulated(MotorImageryDecoder)
+    is_true = np.arange(N_TRAIN) < 60
+    labels, weights = np.where(is_true, y[:N_TRAIN], 1 - y[:N_TRAIN]), np.where(is_true, 1, 0.01)
+    decoder = MotorImageryDecoder(80).fit(X[:N_TRAIN], labels, sample_weight=weights)
+    assert auc(decoder, X, y) > 75
+
+
+def test_imagery_holds_whole_groups_out():
+    groups = np.arange(120) // 10
+    X, y = noise(120, 12, 80), groups % 2
+    X[np.arange(120), groups] *= 2  # each group has a loud channel, which tells no other's class
+    new = noise(240, 12, 80)[120:]
+    new[np.arange(120), groups] *= 2
+    mixed, whole = (MotorImageryDecoder(80).fit(X, y, groups=g) for g in (None, groups))
+    assert whole.predict_proba(new).max(1).mean() < 0.7 < mixed.predict_proba(new).max(1).mean()
 
 
 def test_an_imagery_network_goes_to_format_1_and_back():

@@ -30,16 +30,18 @@ class Regularizer:
             [min(R_j, E.spectra[j].n_varying) for j, R_j in enumerate(own) if j != k]
             for E, own in zip(X.items, R, strict=True)
         ]
-        counts = [
-            E.noise.trials.n_trials * math.prod(r) for E, r in zip(X.items, ranks, strict=True)
-        ]
-        self._n_fibres = column(counts, total)
+        n_trials = X.counts.sum(-1).view(-1, 1, 1)
+        self._n_fibres = n_trials * column([math.prod(own) for own in ranks], total)
         self._identity = torch.eye(X.shape[k], dtype=total.dtype, device=total.device)
         # Classes without noise get the identity: this much of it is lost in any other scatter.
         self._least = 1e-6 * X.floors[k] / self._size
-        # A ridge just above rounding, least where the total scatter is most. Between directions
-        # that the criterion cannot tell apart, total scatter then decides, and not rounding.
-        self._ridge = (self._identity - total / inner(total, self._identity)) * (100 * X.rounding)
+        # Shrinkage stays above rounding. That is a floor and no addend, since even 1e-4 more in
+        # float32 than in float64 would grow from block to block.
+        self._least_alpha = 100 * X.rounding
+        # Between directions that the criterion cannot tell apart, total scatter decides. Only
+        # in the null space of a scatter of few fibres does it have to outweigh rounding.
+        strength = torch.where(self._n_fibres < 2 * self._size, self._least_alpha, 1e-8)
+        self._tiebreak = total * (-strength / inner(total, self._identity))
         is_stationary = k in settings.toeplitz_modes(len(X.shape))
         self._toeplitz = Toeplitz(total) if is_stationary else None
         self._is_refuted, self._n_calls = torch.zeros_like(self._size, dtype=torch.bool), 0
@@ -48,20 +50,22 @@ class Regularizer:
         rows = U.rows[self._k]
         size, n, least = rows.take(self._size), rows.take(self._n_fibres), rows.take(self._least)
         trace = inner(S, self._identity)
-        mu = trace / size
-        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu <= least, 1.0)
-        mu = mu.maximum(least)
-        target, ridge = mu * self._identity, mu * rows.take(self._ridge)
-        shrunk = S.lerp(target, alpha).add_(ridge)
+        mu = (trace / size).clamp_(min=least)
+        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu == least, 1.0)
+        alpha = alpha.clamp_(min=self._least_alpha)
+        target = rows.take(self._tiebreak).addcmul(alpha, self._identity).mul_(mu)
+
+        def shrunk(S: Tensor) -> Tensor:
+            return target.add(S).addcmul_(alpha, S, value=-1)
+
         if self._toeplitz is None:
-            return shrunk
-        stationary = self._toeplitz(S).lerp_(target, alpha).add_(ridge)
-        is_refuted = rows.take(self._is_refuted)
+            return shrunk(S)
+        stationary, is_refuted = self._toeplitz(S), rows.take(self._is_refuted)
         if self._n_calls % 4 == 0:  # the subspaces move slowly
-            is_refuted = is_refuted | refutes_toeplitz(S, stationary, size, n)
+            is_refuted = is_refuted | refutes_toeplitz(S, shrunk(stationary), size, n)
             self._is_refuted = rows.put(self._is_refuted, is_refuted)
         self._n_calls += 1
-        return torch.where(is_refuted, shrunk, stationary)
+        return shrunk(torch.where(is_refuted, S, stationary))
 
     def _alpha(self, S: Tensor, trace: Tensor, n: Tensor, size: Tensor, U: Subspaces) -> Tensor:
         if not isinstance(self._shrinkage, str):
@@ -69,10 +73,9 @@ class Regularizer:
         norm2 = inner(S, S)
         if self._shrinkage == "oas":
             return oas(trace, norm2, n, size)
-        gaussian = norm2.addcmul(trace, trace).add_(norm2).div_(n)
-        return ledoit_wolf(
-            trace, norm2, self._kurtosis.fourth_moment(self._k, U, gaussian), n, size
-        )
+        gaussian = (trace * trace).add_(norm2, alpha=2).div_(n)
+        fourth = self._kurtosis.fourth_moment(self._k, U, gaussian)
+        return ledoit_wolf(trace, norm2, fourth, n, size)
 
 
 def ledoit_wolf(trace: Tensor, norm2: Tensor, fourth: Tensor, n: Tensor, size: Tensor) -> Tensor:
@@ -108,5 +111,5 @@ class Toeplitz:
 
 def _weight(error: Tensor, trace: Tensor, norm2: Tensor, size: Tensor) -> Tensor:
     """Return the estimate's error over its distance from the target, within [0, 1]."""
-    distance = norm2.addcdiv(trace * trace, size, value=-1)
-    return (error / distance).clamp_(min=0).masked_fill_(error >= distance, 1.0)
+    distance, error = norm2.addcdiv(trace * trace, size, value=-1), error.clamp(min=1e-300)
+    return error / distance.clamp_(min=error)

@@ -1,6 +1,7 @@
 """Within-class scatters and other sums over the noise: each trial less its class mean.
 
-The solvers see trials only through `Noise`, which gets each sum by a pass over them.
+The solvers see trials only through `Noise`, which gets each sum by a pass over them. It multiplies
+each trial by the root of its weight.
 """
 
 import copy
@@ -13,7 +14,6 @@ from torch import Tensor
 
 from torch_bttda.core.tensor import (
     Factors,
-    expand,
     mode_product,
     multiply,
     pair_modes,
@@ -61,6 +61,7 @@ class Noise:
         self._kept: list[Tensor] | None = None
         self._is_shared = False
         self._partial: _Partial | None = None
+        self._cores: tuple[Factors, list[Tensor]] | None = None
         self._pending: list[tuple[Factors, Factors]] = []
 
     @property
@@ -104,8 +105,9 @@ class Noise:
 
     def fourth_moment(self, mode: int, U: Projection) -> Tensor:
         """Sum the fourth powers of the norms of the fibres that make up `scatter`."""
-        fibres = self._projected(mode, U)
-        return self.trials.total([Z.square().sum(mode).square().sum()] for Z in fibres)[0]
+        weigh = self.trials.weigher(-1, axis=-1)  # a fourth power has its trial's weight twice
+        powers = (weigh(Z.square().sum(mode).square()) for Z in self._projected(mode, U))
+        return self.trials.total([power.sum()] for power in powers)[0]
 
     def cross(self, weights: Factors) -> Tensor:
         """Return the products of the trials with their cores, (D1, R1, ..., DK, RK)."""
@@ -115,6 +117,20 @@ class Noise:
             return [E.flatten(0, -2) @ multiply(E, weights).flatten(0, -2).T]
 
         return pair_modes(self.sum(statistic)[0], self.trials.shape, [U.shape[1] for U in weights])
+
+    def with_cores(
+        self, mode: int, A: Projection, U: Projection
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield each chunk, projected on the other modes' patterns, with its cores under `U`."""
+        if not self.trials.resident:  # a loader may shuffle, so both must come from one reading
+            patterns, weights = self._bases(A), self._bases(U)
+            return (
+                (multiply(E, patterns, skip=[mode]), multiply(E, weights)) for E in self._chunks()
+            )
+        if self._cores is None or self._cores[0] is not U.bases:
+            weights = self._bases(U)
+            self._cores = U.bases, [multiply(E, weights) for E in self._chunks()]
+        return zip(self._projected(mode, A), self._cores[1], strict=True)
 
     def shared(self) -> Self:
         """Return the same noise for another branch. Each copies the chunks before it writes."""
@@ -127,9 +143,12 @@ class Noise:
         The chunks follow when they are next read.
         """
         rest = copy.copy(self)
-        rest._partial = self._partial = None
+        rest._partial = self._partial = rest._cores = self._cores = None
         rest._pending = [*self._pending, (self.on_device(weights), self.on_device(patterns))]
         return rest
+
+    def _bases(self, U: Projection) -> Factors:
+        return self.on_device([U.basis(k) for k in range(len(U.ranks))])
 
     def _projected(self, mode: int, U: Projection) -> Iterator[Tensor]:
         """Yield the chunks, projected on every mode but one."""
@@ -178,13 +197,16 @@ class Noise:
         return kept
 
     def _read(self) -> Iterator[Tensor]:
+        weigh = self.trials.weigher(1 / 2, axis=-1)
         for X, index in self.trials.read():
             members, gain = self.trials.members(index).to(X.dtype), 1 / self._scale
             # One call centres the trials, scales them and moves them to the last axis.
             E = torch.addmm(X.flatten(1).T, self._means, members, beta=gain, alpha=-gain)
-            yield E.reshape(*X.shape[1:], -1)
+            yield weigh(E).reshape(*X.shape[1:], -1)
 
     def _deflate(self, E: Tensor) -> Tensor:
         for weights, patterns in self._pending:
-            E.sub_(expand(multiply(E, weights), patterns))
+            # The last product goes straight into `E`, with no temporary of its size.
+            rebuilt = multiply(multiply(E, weights), [A.T for A in patterns], skip=[0])
+            E.view(len(E), -1).addmm_(patterns[0], rebuilt.flatten(1), alpha=-1)
         return E

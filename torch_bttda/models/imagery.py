@@ -15,7 +15,8 @@ from torch_bttda.frontends.whitening import mean_diagonal
 from torch_bttda.inputs.arrays import signal_shape
 from torch_bttda.inputs.devices import chunk_size, split, to_host, upload
 from torch_bttda.inputs.trials import Chunk, Trials
-from torch_bttda.models.folds import deal_folds, require_spare_trials
+from torch_bttda.models.calibration import weights_within_classes
+from torch_bttda.models.folds import deal_folds, deal_groups, require_spare_trials
 from torch_bttda.models.format1 import Format1Imagery
 from torch_bttda.models.stacking import stack_members
 from torch_bttda.models.tied import Discriminant, fit_tied, tied_scores
@@ -108,16 +109,17 @@ class ImageryNet(FittedLayer):
     def fit_state(self, trials: Trials) -> State:
         require_spare_trials(trials)
         self._hold_format1(False)
+        trials, shift = weights_within_classes(trials)
         trials, y = _read_once(trials)
         varies = varying_entries(trials)
-        priors = trials.counts / trials.n_trials
+        priors = trials.priors
         targets = one_hot(y) - priors
         state: State = {}
         members: State = {}
         for view, layer in self.views.items():
             own, C = fit_covariances(layer, trials, varies)
             if not members:  # all views share the folds of the first
-                folds, weights = _folds_and_weights(C, y)
+                folds, weights = _folds_and_weights(C, y, trials)
                 kept = (folds != torch.arange(int(folds.max()) + 2, device="cpu")[:, None]).double()
             inner = (t.to(C.device) for t in (targets, kept, folds % len(kept), weights))
             model, mean, held_out = fit_tied(C, self.ranks, *inner)
@@ -134,7 +136,7 @@ class ImageryNet(FittedLayer):
             weight, bias = stack_members(
                 scores[1:][scored], targets[scored], folds[scored], weights[scored], priors
             )
-            state |= {f"{head}weight": weight, f"{head}bias": bias - scores[0] @ weight}
+            state |= {f"{head}weight": weight, f"{head}bias": bias + shift - scores[0] @ weight}
         return state
 
     def axes_of(self, state: State) -> Axes:
@@ -196,15 +198,21 @@ def _read_once(trials: Trials) -> tuple[Trials, Tensor]:
             for part, numbers in zip(split(X, size), split(y, size), strict=True):
                 yield upload(part, example), numbers.to(example.device)
 
-        return replace(trials, read=read, resident=example.is_cpu, distributed=False), y
+        weights = None if trials.weights is None else trials.gather_weights()
+        whole = replace(trials, read=read, weights=weights, distributed=False)
+        return replace(whole, resident=example.is_cpu), y
     return trials, torch.cat([numbers for _, numbers in trials.read()]).cpu()
 
 
-def _folds_and_weights(C: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
+def _folds_and_weights(C: Tensor, y: Tensor, trials: Trials) -> tuple[Tensor, Tensor]:
     """Deal trials into folds by their whitened power, and weigh down those far from the usual.
 
-    The weight is 1 within a factor of e of the median power, and `1 / log(factor)^2` beyond.
+    A trial's weight is multiplied by 1 within a factor of e of the median power, and by
+    `1 / log(factor)^2` beyond.
     """
     level = to_host(mean_diagonal(C).mean(1).flatten()).log()
     weights = (level - level.median()).square().clamp(min=1).reciprocal()
-    return deal_folds(level, y, level, y, N_FOLDS), weights
+    folds = deal_groups(trials.groups, y, level, N_FOLDS)
+    if folds is None:
+        folds = deal_folds(level, y, level, y, N_FOLDS)
+    return folds, weights * trials.gather_weights()

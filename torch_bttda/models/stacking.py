@@ -33,7 +33,7 @@ def stack_members(
     # Regression on one-hot targets gives about a logit over twice the number of classes.
     to_logits = 2 * len(priors)
     crossed = to_logits * (joined[..., :-1] * others[folds, None]).sum(2)
-    slope, bias = calibrate(crossed, targets.argmax(1), priors)
+    slope, bias = calibrate(crossed, targets.argmax(1), priors, weights)
     return slope * to_logits * size * unit * _nonnegative(total, pull), bias
 
 
