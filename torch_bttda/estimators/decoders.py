@@ -231,7 +231,8 @@ class ERPDecoder(_Decoder):
 class MotorImageryDecoder(_Decoder):
     """Decode motor imagery from (trials, channels, times), with trials that start at the cue.
 
-    It is `ImageryNet` with labels, channel names and scikit-learn's interface.
+    It is `ImageryNet` with labels, channel names and scikit-learn's interface. Once fitted, it
+    also decodes shorter or longer windows, which may start anywhere.
 
     Parameters
     ----------
@@ -252,6 +253,7 @@ class MotorImageryDecoder(_Decoder):
     """
 
     _default_n_recent = 200
+    _takes_any_length = True
 
     def build_module(self) -> ImageryNet:
         return ImageryNet(self.sfreq_)

@@ -78,7 +78,7 @@ class DecoderNet(FittedLayer):
     Attributes
     ----------
     band : (low, high)
-        In Hz: where subjects are aligned.
+        In Hz. Subjects are aligned in it and its skirts, which reach a quarter further.
     pool_worth : int
         As how many of a subject's own trials a fit on other subjects counts.
     """
