@@ -98,15 +98,16 @@ def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tup
 def agreement(scores: Tensor, y: Tensor, weights: Tensor) -> float:
     """Return how far other subjects' (trials, classes) logits hold for these trials, in [-1, 1].
 
-    It is the posterior mean of `clamp(2 slope, -1, 1)`, so logits that are merely overconfident
-    keep their weight. At least two classes must occur.
+    It is the posterior mean of a ramp in their slope, from 0 at 0.2 to 1 at 0.5 and likewise below
+    0, so logits that are merely overconfident keep their weight. At least two classes must occur.
     """
     present, y = y.unique(return_inverse=True)
     priors, slopes = y.bincount(weights) / weights.sum(), steps(81) / 20 - 2
     share, centre, width = slopes.new_tensor(SLOPE_PRIOR).T[..., None]
     prior = (share / width * (-(((slopes - centre) / width) ** 2) / 2).exp()).sum(0)
     likelihoods = _log_likelihoods(scores[:, present], slopes, y, priors, weights)
-    return float((likelihoods + prior.log()).softmax(0) @ (2 * slopes).clamp(-1, 1))
+    ramp = ((slopes.abs() - 0.2) / 0.3).clamp(0, 1) * slopes.sign()
+    return float((likelihoods + prior.log()).softmax(0) @ ramp)
 
 
 def balancing_biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
