@@ -12,6 +12,7 @@ nav:
   - Tutorial: tutorial.md
   - The method: method.md
   - Ready-made decoders: decoders.md
+  - A new subject: calibration.md
   - Deep models: deep.md
   - Lightning and the command: lightning.md
   - Inputs: inputs.md
@@ -48,6 +49,7 @@ plugins:
               - "!^_"
               - "!^(extra_repr|fit_state|check_input|check_sizes|fit_warning|axes|axes_of)$"
               - "!^(parameter_names|register_state|upgrade_state)$"
+              - "!^(band|pool_worth|checked|decode|decoder_courses|fit_decoder|guiding_features|new_like)$"
             heading_level: 3
             inherited_members: true
             members_order: source

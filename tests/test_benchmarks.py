@@ -1,4 +1,4 @@
-"""The benchmarks of deep models, and the example of a stem, run on simulated subjects."""
+"""The benchmarks of deep models and of calibration, and their examples, run on simulated subjects."""
 
 import runpy
 from pathlib import Path
@@ -16,7 +16,7 @@ ROOT = Path(__file__).parents[1]
     [
         ("deep", ["erp"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "BTTDANet"),
         ("deep", ["stem"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "No stem, no training"),
-        ("finetuning", [], {"N_STRETCHES": 1}, "Fitted on the 100 alone"),
+        ("calibration", ["erp"], {"SIZES": {"erp": (0, 60)}}, "Adapted"),
     ],
 )
 def test_a_benchmark_scores_above_chance(tmp_path, monkeypatch, capsys, script, words, sizes, row):
@@ -38,3 +38,10 @@ def test_the_stem_of_the_example_learns(capsys):
     runpy.run_path(str(ROOT / "examples" / "stem.py"))
     before, after = (float(line.split()[-1]) for line in capsys.readouterr().out.splitlines())
     assert after > max(before, 0.85)
+
+
+def test_the_calibration_curve_starts_above_a_subjects_own(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("sys.argv", ["calibration", str(tmp_path / "curve.png")])
+    curves = runpy.run_path(str(ROOT / "examples" / "calibration.py"))["curves"]
+    assert curves["Adapted, with labels"][0] > curves["Own trials alone"][0] + 0.05
+    assert (tmp_path / "curve.png").stat().st_size > 0

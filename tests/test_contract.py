@@ -14,6 +14,15 @@ import torch_bttda
 
 PINNED = Path(__file__).with_name("signatures.txt")
 MODULES = ["", ".functional", ".simulate", ".interpret", ".plot", ".braindecode", ".lightning"]
+# What the two decoders' networks give their base class, which is not public.
+DECODER_HOOKS = {
+    "checked",
+    "decode",
+    "decoder_courses",
+    "fit_decoder",
+    "guiding_features",
+    "new_like",
+}
 CLASSES = [k for k in map(vars(torch_bttda).get, torch_bttda.__all__) if inspect.isclass(k)]
 
 
@@ -30,6 +39,8 @@ def members(kind):
         member = getattr(kind, name)
         is_hook = any(hasattr(base, name) for base in kind.__mro__ if base not in ours)
         if (is_hook and name not in ("forward", "score")) or name.endswith("_request"):
+            continue
+        if name in DECODER_HOOKS:
             continue
         if isinstance(member, property):
             yield name

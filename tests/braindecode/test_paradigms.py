@@ -254,3 +254,19 @@ def test_cropped_decoding_of_imagery():
     # One prediction for each sample from the end of the first crop on.
     assert predictions[0].shape == (2, 128 - 96 + n_predictions)
     assert (np.mean(predictions, 2).argmax(1) == labels).mean() > 0.8
+
+
+@pytest.mark.parametrize("channels", [{"n_chans": 3}, {"chs_info": [{"ch_name": "C"}] * 3}])
+@pytest.mark.parametrize("left_out", ["n_times", "sfreq", "input_window_seconds"])
+def test_any_sufficient_signal_parameters_build_the_same_net(channels, left_out):
+    times = {"n_times": 48, "sfreq": 96.0, "input_window_seconds": 0.5}
+    del times[left_out]
+    net = BTTDANet(n_outputs=2, paradigm="erp", **channels, **times)
+    assert (net.n_chans, net.n_times, net.decoder.sfreq) == (3, 48, 96)
+    assert net.get_output_shape() == (1, 2)
+
+
+@pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
+def test_torchscript_is_refused_with_the_reason():
+    with pytest.raises(NotImplementedError, match="take their shapes from a fit"):
+        torch.jit.script(BTTDANet(3, 2, 48))

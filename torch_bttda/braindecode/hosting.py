@@ -3,7 +3,7 @@
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, NoReturn, Self
 
 import torch
 from braindecode import models
@@ -103,6 +103,12 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
         """Open what `save_pretrained` wrote. By default, a state that does not fit is an error."""
         net: Self = super().from_pretrained(*args, strict=strict, **options)
         return net
+
+    def __prepare_scriptable__(self) -> NoReturn:
+        raise NotImplementedError(
+            f"{type(self).__name__} has no TorchScript form, since its layers take their shapes "
+            "from a fit. Use torch.export or torch.compile."
+        )
 
     def __str__(self) -> str:
         # braindecode's table comes from a forward pass, which an unfitted net cannot make.
