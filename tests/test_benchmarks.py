@@ -1,4 +1,4 @@
-"""The benchmarks of deep models and of calibration, and their examples, run on simulated subjects."""
+"""The benchmarks of networks and of calibration, and their examples, run on simulated subjects."""
 
 import runpy
 from pathlib import Path
