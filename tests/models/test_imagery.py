@@ -120,6 +120,12 @@ def test_band_covariances_tell_the_power_of_their_band_and_period():
         assert layer(trials).mean() == pytest.approx(power, rel=0.1)  # short signals leak
 
 
+def test_covariances_too_large_for_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("torch_bttda.frontends.bands.MAX_VALUES", 100)
+    with pytest.raises(ValueError, match="20 of 3 x 3"):
+        BandCovariances(128).fit(normal(20, 3, 64), np.arange(20) % 2)
+
+
 @pytest.mark.parametrize(
     "options", [{"period": (1, 0.5)}, {"period": 1}, {"n_components": 0}, {"n_delays": 1.5}]
 )

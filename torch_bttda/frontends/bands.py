@@ -223,6 +223,15 @@ def check_resolved(bands: Sequence[Band], n_times: int, sfreq: float) -> None:
         )
 
 
+def check_room(count: int, n_rows: int) -> None:
+    """Refuse more covariances than a fit should hold in memory."""
+    if count * n_rows**2 > MAX_VALUES:
+        raise ValueError(
+            f"A band's covariances may hold at most {MAX_VALUES:,} values, but there are "
+            f"{count:,} of {n_rows} x {n_rows}. Use fewer channels, trials or windows."
+        )
+
+
 def spatial_basis(Z: Tensor) -> Tensor:
     """Return the principal components of spectra, (rank, channels), the strongest last.
 
@@ -265,11 +274,8 @@ def log_power(sources: Tensor, responses: Tensor, n_windows: int) -> Tensor:
 def _band_covariances(Z: Tensor, responses: Tensor, n_windows: int) -> Iterator[Tensor]:
     """Yield covariances (bands, trials x windows, rows, rows), for as many bands as go at once."""
     n_rows = Z.shape[2] * responses.shape[1]
-    if (n_values := len(Z) * n_windows * n_rows**2) > MAX_VALUES:
-        raise ValueError(
-            f"A band's covariances may hold at most {MAX_VALUES:,} values, but there are "
-            f"{len(Z) * n_windows:,} of {n_rows} x {n_rows}. Use fewer channels or longer windows."
-        )
+    check_room(len(Z) * n_windows, n_rows)
+    n_values = len(Z) * n_windows * n_rows**2
     # Unmixing passes over some ten copies many times, which on a CPU should stay in its cache.
     room = HOST_CHUNK if Z.is_cpu else min(free_bytes(Z.device) / 80, MAX_VALUES / 8)
     for bands in split(responses, max(1, int(room // n_values))):

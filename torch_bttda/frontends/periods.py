@@ -13,6 +13,7 @@ from torch_bttda.frontends.bands import (
     DELAY,
     check_bands,
     check_resolved,
+    check_room,
     log_power,
     mix,
     spatial_basis,
@@ -163,6 +164,7 @@ def fit_covariances(layer: BandCovariances, trials: Trials, varies: Tensor) -> t
     mapped = replace(trials, resident=False).map(spectra)  # so that they are not kept twice
     Z = mapped.gather(mapped.sums_device if mapped.has_room(WIDE_COPIES * 8) else HOST)[0]
     basis = spatial_basis(Z)[-(layer.n_components or Z.shape[1]) :]
+    check_room(len(Z), len(basis) * layer.n_delays)
     size = max(chunk_size(Z[0]) // (len(responses) * layer.n_delays), 1)
     narrow = [to_device(part, Z.device, varies.dtype) for part in (basis, responses)]
     C = torch.cat([_covariances(chunk, *narrow) for chunk in split(Z, size)])
