@@ -38,7 +38,7 @@ def test_each_ridge_solver_gives_scikit_learns_fit_of_each_fold(n_features, limi
     rows = design * weights.sqrt().numpy()[:, None]
     flat = np.linalg.eigvalsh(rows @ rows.T)[20] if limit > 42 else 0
     for coefficients, own in zip(found, kept, strict=True):
-        truth = Ridge(max(0.7 - flat, 0.02), fit_intercept=False).fit(
+        truth = Ridge(max(2.1 - 3 * flat, 0.02), fit_intercept=False).fit(
             design, targets, own * weights
         )
         np.testing.assert_allclose(coefficients * scale, truth.coef_[:, :-1], atol=1e-4)

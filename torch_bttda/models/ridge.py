@@ -6,8 +6,9 @@ from torch import Tensor
 from torch_bttda.frontends.whitening import identity_like
 from torch_bttda.inputs.devices import for_solver
 
-# The whole ridge and the least that is ever added, over a trial's mean squared length.
-RIDGE, MIN_RIDGE = 0.7, 0.02
+# In units of a trial's mean squared length: the most and the least ridge, and the median
+# eigenvalue of the trials' Gram matrix from which on the least will do.
+RIDGE, MIN_RIDGE, FLAT = 2.1, 0.02, 0.7
 # With more trials and more features than this, conjugate gradients replace the factorisations.
 MAX_FACTORISED = 1024
 MAX_STEPS, TOLERANCE = 300, 1e-6
@@ -31,7 +32,7 @@ def fit_ridge(features: Tensor, targets: Tensor, kept: Tensor, weights: Tensor) 
 
 
 def _ridge(gram: Tensor, n_trials: int) -> Tensor:
-    """Return `RIDGE` less the median eigenvalue of the trials' Gram matrix, (problems, 1, 1, 1).
+    """Return `RIDGE (1 - m / FLAT)`, for the median eigenvalue `m` of the trials' Gram matrix.
 
     With far more features than trials, the features that are mere noise add a multiple of the
     identity to that matrix, which is a ridge already. More would only leave strong nuisance
@@ -40,7 +41,7 @@ def _ridge(gram: Tensor, n_trials: int) -> Tensor:
     if 2 * gram.shape[-1] <= n_trials:  # at least half of the eigenvalues are 0
         return gram.new_full((1, 1, 1, 1), RIDGE)
     median = torch.linalg.eigvalsh(for_solver(gram))[:, -1 - n_trials // 2].to(gram.device)
-    return (RIDGE - median).clamp(min=MIN_RIDGE)[:, None, None, None]
+    return (RIDGE * (1 - median / FLAT)).clamp(min=MIN_RIDGE)[:, None, None, None]
 
 
 def _solve(grams: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
