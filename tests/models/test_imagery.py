@@ -38,7 +38,7 @@ def test_each_ridge_solver_gives_scikit_learns_fit_of_each_fold(n_features, limi
     rows = design * weights.sqrt().numpy()[:, None]
     flat = np.linalg.eigvalsh(rows @ rows.T)[20] if limit > 42 else 0
     for coefficients, own in zip(found, kept, strict=True):
-        truth = Ridge(max(0.7 - flat, 0.02), fit_intercept=False).fit(
+        truth = Ridge(max(2.1 - 3 * flat, 0.02), fit_intercept=False).fit(
             design, targets, own * weights
         )
         np.testing.assert_allclose(coefficients * scale, truth.coef_[:, :-1], atol=1e-4)
@@ -118,6 +118,12 @@ def test_band_covariances_tell_the_power_of_their_band_and_period():
     cases = [(X, 1), (late_doubled, 4), (early_doubled, 1), (with_beta, 1), (3 * X[..., :100], 9)]
     for trials, power in cases:
         assert layer(trials).mean() == pytest.approx(power, rel=0.1)  # short signals leak
+
+
+def test_covariances_too_large_for_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("torch_bttda.frontends.bands.MAX_VALUES", 100)
+    with pytest.raises(ValueError, match="20 of 3 x 3"):
+        BandCovariances(128).fit(normal(20, 3, 64), np.arange(20) % 2)
 
 
 @pytest.mark.parametrize(
