@@ -31,7 +31,8 @@ PUBLIC_MODULES = {"torch_bttda.functional", "torch_bttda.simulate"}
 ROOT = Path(__file__).parents[1]
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Other libraries' underscore names that have no public equivalent, or are public in spite of it.
-FOREIGN = {"_asdict", "_fields", "_forward_hooks", "_forward_pre_hooks", "_parameters", "_unlock"}
+FOREIGN = {"_asdict", "_fields", "_replace", "_forward_hooks", "_forward_pre_hooks", "_parameters"}
+FOREIGN |= {"_unlock"}
 FOREIGN |= {"_set_n_outputs"}  # what braindecode gives its subclasses for `reset_head`
 
 

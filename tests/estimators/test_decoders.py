@@ -57,7 +57,8 @@ def noise(*shape):
 def test_the_signatures_are_pinned(kind):
     parameters = inspect.signature(kind).parameters.values()
     found = [(p.name, p.kind is p.KEYWORD_ONLY, p.default) for p in parameters]
-    assert found == [("sfreq", False, None), ("class_weight", True, None), ("device", True, None)]
+    options = [(name, True, None) for name in ("class_weight", "n_recent", "device")]
+    assert found == [("sfreq", False, None), *options]
 
 
 def test_planted_sources_are_decoded_at_least_as_well_as_by_pyriemann(kind):
@@ -322,7 +323,9 @@ def test_imagery_holds_whole_groups_out():
     new = noise(240, 12, 80)[120:]
     new[np.arange(120), groups] *= 2
     mixed, whole = (MotorImageryDecoder(80).fit(X, y, groups=g) for g in (None, groups))
-    assert whole.predict_proba(new).max(1).mean() < 0.7 < mixed.predict_proba(new).max(1).mean()
+    # Twelve groups are twelve samples, so chance leaves some confidence.
+    assert whole.predict_proba(new).max(1).mean() < 0.8
+    assert mixed.predict_proba(new).max(1).mean() > 0.95
 
 
 def test_an_imagery_network_goes_to_format_1_and_back():

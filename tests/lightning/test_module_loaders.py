@@ -61,7 +61,7 @@ def test_each_epoch_of_several_validation_loaders_is_scored_anew():
     ids=["dict", "one-hot", "label_key"],
 )
 def test_other_batches_give_the_same_model(pack, key, plain):
-    data = DataLoader(list(map(pack, X, y)), 32)
+    data = DataLoader(list(map(pack, X, y)), batch_size=32)
     callbacks = [FitLayers(unfreeze_at=0, label_key=key)] if key else []
     assert_same_function(tuned(data, *callbacks), plain, X, 1e-6)
     for method in ("test", "predict"):

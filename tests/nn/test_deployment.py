@@ -70,7 +70,8 @@ def test_to_affine_takes_torchs_linear_modules_in_eval_mode(data):
     X, y = data
     front = nn.Sequential(nn.Conv1d(6, 4, 3), nn.BatchNorm1d(4), nn.Dropout(), nn.AvgPool1d(2))
     model = nn.Sequential(front, BTTDALayer(2, trainable=True), LDAHead())
-    front(X)  # moves the running statistics
+    for _ in range(5):  # moves the running statistics
+        front(X)
     fit_layers(model, X, y)
     with pytest.raises(ValueError, match="input_shape"):
         to_affine(model)

@@ -20,7 +20,8 @@ class Branches(nn.Module):
         self.front = nn.Sequential(
             nn.Conv1d(6, 5, 3), nn.BatchNorm1d(5), nn.Dropout(), nn.ELU(), Standardize()
         )
-        self.front[:2](torch.randn(8, 6, 24))  # so that the BatchNorm counts as trained
+        for batch in torch.randn(5, 8, 6, 24):  # so that the BatchNorm counts as trained
+            self.front[:2](batch)
 
     def forward(self, X):
         X = self.front(X)

@@ -236,6 +236,19 @@ def read_labelled(estimator: ModuleEstimator, X: Any, y: Any) -> tuple[Recording
     return recording, read_labels(X, y, recording, estimator._event_id)
 
 
+def read_given_labels(estimator: ModuleEstimator, X: Any, y: Any, recording: Recording) -> Any:
+    """Return the labels of trials that need none, or None without `y`."""
+    if y is not None:
+        return read_labels(X, y, recording, estimator._event_id)
+    if {*(estimator._event_id or ())} & {*numbering_of(X)}:
+        warnings.warn(
+            "Without y, the trials count as unlabelled and the epochs' events are not used. "
+            "Pass y=epochs.events[:, 2] to use them.",
+            stacklevel=4,
+        )
+    return None
+
+
 def check_unit(estimator: ModuleEstimator, X: Tensor) -> None:
     """Warn if trials seem to be in another unit than those of the fit."""
     warn_if_other_unit(X, estimator._amplitude)

@@ -1,6 +1,5 @@
 """The decoders that we recommend: nothing to tune."""
 
-import warnings
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, ClassVar, Self, cast
@@ -15,13 +14,13 @@ from torch_bttda.estimators.base import (
     draft_of,
     fit_module,
     read_for_fit,
+    read_given_labels,
     read_matched,
 )
 from torch_bttda.inputs.arrays import check_shape, peek_shape, signal_shape
 from torch_bttda.inputs.calibrating import Calibrating, as_calibrating
 from torch_bttda.inputs.containers import peek_layout
 from torch_bttda.inputs.devices import Device, to_device
-from torch_bttda.inputs.epochs import numbering_of, read_labels
 from torch_bttda.inputs.layout import Layout, sampling_rate
 from torch_bttda.inputs.units import amplitude
 from torch_bttda.inputs.weights import Labelled
@@ -136,14 +135,7 @@ class _Decoder(ModuleClassifier):
             check_is_fitted(self)
         recording = read_matched(self, X)
         check_shape(recording.X.shape, self.input_shape_, type(self).__name__)
-        if y is not None:
-            y = read_labels(X, y, recording, self._event_id)
-        elif {*(self._event_id or ())} & {*numbering_of(X)}:
-            warnings.warn(
-                "Without y, the trials count as unlabelled and the epochs' events are not used. "
-                "Pass y=epochs.events[:, 2] to use them.",
-                stacklevel=3,
-            )
+        y = read_given_labels(self, X, y, recording)
         return as_calibrating(recording.X, y, sample_weight, self.classes_)
 
     def _begin(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> None:
