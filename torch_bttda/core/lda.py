@@ -101,7 +101,7 @@ def shrinkage_lda(features: Features) -> Discriminant:
         norms = [S.square().sum() for S in held.sum(lambda Z, c: (Z.T * gains[c]) @ Z)]
     else:
         scatters = features.sum(lambda Z, _: gram(Z))
-        norms = [gains[c] @ S.square() @ gains[c] for c, S in enumerate(scatters)]
+        norms = [gains[c].dot(S.square().mv(gains[c])) for c, S in enumerate(scatters)]
     # With unit variances, the trace is the number of features that vary.
     trace = varies.sum(1, dtype=counts.dtype)
     shares = ledoit_wolf(
