@@ -19,11 +19,13 @@ from torch_bttda.core.tensor import (
     pair_modes,
     scatter,
 )
-from torch_bttda.inputs.devices import free_bytes, to_device
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.inputs.devices import chunk_size, free_bytes, to_device
+from torch_bttda.inputs.trials import Trials, regroup
 
 # Bytes that a batch of problems may read in each update on a CPU, and may hold.
 HOST_CACHE, HOST_MEMORY, DEVICE_MEMORY = 2**24, 2**28, 2**32
+# The trials are the rows' length in a mode product, so kept chunks hold at least so many.
+MIN_CHUNK = 16
 
 
 class Projection(NamedTuple):
@@ -197,8 +199,10 @@ class Noise:
         return kept
 
     def _read(self) -> Iterator[Tensor]:
-        weigh = self.trials.weigher(1 / 2, axis=-1)
-        for X, index in self.trials.read():
+        weigh, chunks = self.trials.weigher(1 / 2, axis=-1), self.trials.read()
+        if self.trials.resident and chunk_size(self.trials.example) < MIN_CHUNK:
+            chunks = regroup(chunks, min(MIN_CHUNK, self.trials.n_trials // 16 + 1))
+        for X, index in chunks:
             members, gain = self.trials.members(index).to(X.dtype), 1 / self._scale
             # One call centres the trials, scales them and moves them to the last axis.
             E = torch.addmm(X.flatten(1).T, self._means, members, beta=gain, alpha=-gain)

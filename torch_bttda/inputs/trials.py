@@ -94,20 +94,21 @@ class Trials:
     @cached_property
     def summary(self) -> Summary:
         """The class means and the largest magnitudes, in float64 on the host."""
+        weigh, device = self.weigher(axis=1), self.sums_device
 
-        weigh = self.weigher(axis=1)
+        def measure() -> Iterator[list[Tensor]]:
+            # In place: with large trials, a chunk is smaller than these sums.
+            sums = torch.zeros(
+                len(self.sizes), self.example.numel(), dtype=torch.float64, device=device
+            )
+            peak = torch.zeros_like(self.example[0])
+            for X, index in self.read():
+                members = weigh(to_device(self.members(index), device, sums.dtype))
+                sums.addmm_(members, widen(X.reshape(len(X), -1)))
+                peak = torch.maximum(peak, X.abs().amax(0))
+            yield [sums, peak]
 
-        def measure(X: Tensor, index: Tensor) -> list[Tensor]:
-            wide = widen(X.reshape(len(X), -1))
-            return [
-                weigh(to_device(self.members(index), wide.device, wide.dtype)) @ wide,
-                torch.maximum(X.amax(0), -X.amin(0)),
-            ]
-
-        def merge(a: list[Tensor], b: list[Tensor]) -> list[Tensor]:
-            return [a[0] + b[0], torch.maximum(a[1], widen(b[1]))]
-
-        totals = self.total((measure(*chunk) for chunk in self.read()), merge)
+        totals = self.total(measure(), lambda a, b: [a[0] + b[0], torch.maximum(a[1], b[1])])
         sums, peak = (total.cpu() for total in totals)
         if not sums.isfinite().all():  # the gate has passed the data, so a step is to blame
             raise ValueError(
@@ -232,7 +233,7 @@ class Trials:
         """Return the trials as read once and kept on their device, if a fit has room there."""
         if not self.has_room(COPIES * self.example.itemsize):
             return replace(self, resident=self.resident and self.distributed)
-        chunks = list(_regroup(self.read(), chunk_size(self.example)))
+        chunks = list(regroup(self.read(), chunk_size(self.example)))
         return replace(self, read=lambda: chunks, resident=True)
 
 
@@ -296,7 +297,7 @@ def as_trials(
                 yield devices.upload(part, example), index.to(example.device)
 
     trials = Trials(
-        read=(lambda: _regroup(read(), size)) if streamed else read,
+        read=(lambda: regroup(read(), size)) if streamed else read,
         classes=classes,
         sizes=[counts[c] for c in classes.tolist()],
         example=example,
@@ -334,7 +335,7 @@ def with_any_labels(X: Any, sample_weight: Any = None) -> tuple[Any, np.ndarray 
     return X, (np.cumsum(counted > 0) - 1) % 2
 
 
-def _regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
+def regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
     """Join small chunks into ones of at most `size` trials, since each costs a round of calls."""
     waiting: list[Chunk] = []
     n_waiting = 0
