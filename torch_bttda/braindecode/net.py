@@ -37,7 +37,7 @@ class _Paradigm(NamedTuple):
 
 PARADIGMS = {
     "erp": _Paradigm(ERPNet, "waveforms", 5, resampled_length, 0.5),
-    "imagery": _Paradigm(ImageryNet, "power", 10, n_power_steps, 0.5),
+    "imagery": _Paradigm(ImageryNet, "power", 10, n_power_steps, 0.65),
 }
 LAYER_DEFAULTS = {"n_blocks": 3, "theta": None, "ranks": None, "shrinkage": "lw", "toeplitz": (-1,)}
 RANKS = (1, 2)
@@ -74,8 +74,8 @@ class BTTDANet(BackboneHost):
         The time courses that BTTDA has found, the default with a paradigm; the z-scored trials,
         the default without; or, without a paradigm only, the layer's reconstruction.
     lda_weight : float in [0, 1], optional
-        The decoder's share in the decision: by default 0.5 with a paradigm, and else 0.7. With 0
-        the backbone decides alone.
+        The decoder's share in the decision: by default 0.5 for "erp", 0.65 for "imagery", and 0.7
+        without a paradigm. With 0 the backbone decides alone.
     n_blocks, theta, ranks, shrinkage, toeplitz
         Without a paradigm, as for `BTTDALayer`. By default the ranks are (1, 2).
     trainable : bool
