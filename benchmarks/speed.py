@@ -21,6 +21,7 @@ from torch_bttda import (
     BTTDAClassifierCV,
     BTTDALayer,
     LDAHead,
+    MotorImageryDecoder,
     Standardize,
     fit_layers,
     simulate,
@@ -126,6 +127,26 @@ def predict(device, affine):
         return seconds(lambda: model(trial), device, 2000)
 
 
+def imagery_trials(n_trials, n_channels):
+    X, y = torch.empty(n_trials, n_channels, 256), torch.empty(n_trials, dtype=torch.int64)
+    for start in range(0, n_trials, 100):
+        part = simulate.motor_imagery(100, n_channels, 256, seed=start)
+        X[start : start + 100] = torch.from_numpy(part.X)
+        y[start : start + 100] = torch.from_numpy(part.y == "left_hand")
+    return X.numpy(), y.numpy(), part.sfreq
+
+
+def fit_imagery(device, n_trials, n_channels):
+    X, y, sfreq = imagery_trials(n_trials, n_channels)
+    return seconds(lambda: MotorImageryDecoder(sfreq, device=device).fit(X, y), device, 1)
+
+
+def predict_window(device, n_times):
+    X, y, sfreq = imagery_trials(100, 64)
+    model = MotorImageryDecoder(sfreq, device=device).fit(X, y)
+    return seconds(lambda: model.predict_proba(X[:1, :, :n_times]), device, 200)
+
+
 def nothing(device):
     return seconds(lambda: torch.zeros(1, device=device), device, 1)
 
@@ -157,6 +178,10 @@ CASES = {
         ("trainable layer and EEGNet", 1, training_step, True, True),
     ],
     "predict": [("one trial, as layers", 1, predict, False), ("to_affine", 1, predict, True)],
+    "imagery": [
+        *((f"one window of 64 x {n}", 1, predict_window, n) for n in (128, 256)),
+        *((f"fit {n} x 22 x 256", 1, fit_imagery, n, 22) for n in (2000, 4000, 16_000)),
+    ],
 }
 
 

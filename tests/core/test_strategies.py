@@ -52,10 +52,11 @@ def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
 
 
 @pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
-def test_chunk_size_changes_nothing(monkeypatch, strategy):
+@pytest.mark.parametrize("size", [3, 17])  # small chunks are joined again
+def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
     X, y = make((5, 9))
     whole = fit_with(monkeypatch, strategy, X, y, theta=0.5)
-    monkeypatch.setattr(devices, "HOST_CHUNK", 45 * 7)
+    monkeypatch.setattr(devices, "HOST_CHUNK", 45 * size)
     assert_same_model(whole, fit_with(monkeypatch, strategy, X, y, theta=0.5))
 
 
