@@ -44,6 +44,9 @@ def oldest_versions(extra):
     if "braindecode" in oldest:
         # It imports torchaudio, which is compiled against one release of torch.
         oldest["torchaudio"] = oldest["torch"]
+    if "lightning" in oldest:
+        # Its trainer takes our modules only where the two packages are of one version.
+        oldest["pytorch-lightning"] = oldest["lightning"]
     return oldest
 
 
