@@ -51,12 +51,10 @@ def as_floats(X: Any) -> Tensor:
 
 def peek_shape(X: Any) -> tuple[int, ...]:
     """Return the shape of arrays, epochs or a list of them without reading; of others, ()."""
-    if isinstance(X, Tensor):  # first, since torch 2.9 cannot compile the checks below
-        return tuple(X.shape)
     if parts := mne_parts(X):
         n_trials = sum(len(part.events) for part in parts)
         return (n_trials, len(data_channels(parts[0])), *channel_shape(parts[0]))
-    if isinstance(X, list | tuple) and X:
+    if isinstance(X, (list, tuple)) and X:  # torch 2.9 cannot compile `list | tuple`
         return (len(X), *getattr(X[0], "shape", ()))
     return tuple(getattr(X, "shape", ()))
 

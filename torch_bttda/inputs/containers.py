@@ -13,7 +13,7 @@ def mne_parts(X: Any) -> list[Any]:
     # Whoever holds an MNE object has imported MNE, so we never need to.
     mne = sys.modules.get("mne")
     # scikit-learn's splitters turn epochs into a list of single epochs.
-    parts = list(X) if isinstance(X, list | tuple) else [X]
+    parts = list(X) if isinstance(X, (list, tuple)) else [X]  # torch 2.9 cannot compile a union
     if mne is None or not parts or not hasattr(type(parts[0]), "ch_names"):
         return []
     kinds = (mne.BaseEpochs, mne.time_frequency.EpochsTFR, mne.time_frequency.EpochsSpectrum)
