@@ -27,7 +27,7 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 from torch_bttda import ERPDecoder, MotorImageryDecoder
-from torch_bttda.study.peers import peer_steps
+from torch_bttda.study.decoders import peer_steps
 
 PEERS = {"erp": ["XdawnCov+TS+LR", "XdawnCov+TS+SVM"], "mi": ["CSP+LDA", "TS+LR", "ACM+TS+SVM"]}
 

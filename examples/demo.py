@@ -24,7 +24,7 @@ from torch_bttda import (
     simulate,
 )
 from torch_bttda.interpret import class_contrasts
-from torch_bttda.outputs import written_whole
+from torch_bttda.io.writing import atomic_write
 from torch_bttda.plot import plot_contrasts
 
 # A part of the paper's grid, to keep the demo short.
@@ -118,7 +118,7 @@ def demonstrate(path, output, **options):
     contrasts = class_contrasts(search, X, recording.y, classes=classes[[1, 0]], unit=unit, **axes)
     figure = plot_contrasts(contrasts, max_blocks=3)
     figure.supxlabel(Path(title).name, size=9, parse_math=False)
-    with written_whole(output) as draft:
+    with atomic_write(output) as draft:
         figure.savefig(draft, dpi=120)
     print(f"\nWhat BTTDA's blocks found is drawn in {output}")
 

@@ -1,8 +1,9 @@
-"""Imports point one way, underscores stay in their module, and examples use public names."""
+"""Imports point one way, private names stay private, and examples use public names."""
 
 import ast
 import importlib
 import re
+import sys
 from pathlib import Path
 
 import pytest
@@ -11,23 +12,29 @@ import torch_bttda
 
 PACKAGE = Path(torch_bttda.__file__).parent
 LEVELS = [
-    {"rules", "outputs", "extras"},
+    {"checks", "_released_paths"},
     {"simulate"},
-    {"inputs"},
+    {"data"},
+    {"io"},
     {"core"},
     {"functional"},
     {"nn"},
+    {"fitting"},
     {"frontends"},
     {"models"},
+    {"transfer"},
     {"estimators"},
     {"interpret"},
-    {"braindecode", "plot"},
-    {"study", "lightning"},
+    {"plot"},
+    {"braindecode"},
+    {"lightning"},
+    {"study"},
     {"cli"},
     {"__init__", "__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LEVELS) for part in parts}
 PUBLIC_MODULES = {"torch_bttda.functional", "torch_bttda.simulate"}
+PRIVATE_MODULES = {"_compat", "_released_paths"}
 ROOT = Path(__file__).parents[1]
 FILES = sorted(PACKAGE.rglob("*.py"))
 # Other libraries' underscore names that have no public equivalent, or are public in spite of it.
@@ -73,28 +80,29 @@ def test_imports_point_down(part):
             assert LEVEL[other] < LEVEL[part], f"{part}/{file} imports {name}"
 
 
-def test_no_module_uses_the_underscore_names_of_another():
-    for file in set(FILES) - {PACKAGE / "lightning" / "internals.py"}:
-        tree = nodes(file)
-        attributes = [node for node in tree if isinstance(node, ast.Attribute)]
-        own = {node.attr for node in attributes if isinstance(node.ctx, ast.Store)}
-        own |= {node.name for node in tree if isinstance(node, ast.FunctionDef)}
-        own |= {node.id for node in tree if isinstance(node, ast.Name)}
-        used = {node.attr for node in attributes} - own - FOREIGN
-        used |= {part for name in imports(file) for part in name.split(".")}
+def test_an_underscore_name_is_private_to_its_module_or_to_a_class_and_its_subclasses():
+    for file in set(FILES) - {PACKAGE / "lightning" / "_compat.py", PACKAGE / "__main__.py"}:
+        name = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
+        module, tree = importlib.import_module(name.removesuffix(".__init__")), nodes(file)
+        classes = [getattr(module, n.name, object) for n in tree if isinstance(n, ast.ClassDef)]
+        bases = {b.__module__ for c in classes for b in c.__mro__ if "torch_bttda" in b.__module__}
+        inherited = [n for base in bases for n in nodes(Path(sys.modules[base].__file__))]
+        own = {defined_name(node) for node in (*tree, *inherited)}
+        used = {node.attr for node in tree if isinstance(node, ast.Attribute)} - own - FOREIGN
+        used |= {part for name in imports(file) for part in name.split(".")} - PRIVATE_MODULES
         assert not list(filter(is_private, used)), file
 
 
-def test_no_class_overrides_an_underscore_name_of_another_module():
-    for file in set(FILES) - {PACKAGE / "lightning" / "internals.py", PACKAGE / "__main__.py"}:
-        name = ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts)
-        module = importlib.import_module(name.removesuffix(".__init__"))
-        for node in nodes(file):
-            if isinstance(node, ast.ClassDef):
-                methods = [n.name for n in node.body if isinstance(n, ast.FunctionDef)]
-                bases = [b for b in getattr(module, node.name).__mro__ if b.__module__ != name]
-                shared = [m for m in methods if is_private(m) and any(m in vars(b) for b in bases)]
-                assert not shared, f"{name}.{node.name}"
+def defined_name(node):
+    if isinstance(node, ast.Attribute) and isinstance(node.ctx, ast.Store):
+        return node.attr
+    return node.name if isinstance(node, ast.FunctionDef) else getattr(node, "id", None)
+
+
+def test_no_code_reads_call_frames_or_scans_the_heap():
+    for file in FILES:
+        source = file.read_text(encoding="utf-8")
+        assert not re.findall(r"currentframe|_getframe|inspect\.stack|\bgc\.", source), file
 
 
 @pytest.mark.parametrize("file", sorted(ROOT.glob("examples/*.py")), ids=lambda file: file.name)

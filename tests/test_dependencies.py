@@ -23,6 +23,7 @@ EXTRA_OF_PART = {
     "braindecode": "braindecode",
     "plot": "mne",
     "study": "moabb",
+    "cli": "lightning",
 }
 # Any part may import these extras inside a function, since a user's own data calls for them.
 EXTRAS_ON_DEMAND = ["mne"]
@@ -63,12 +64,17 @@ def undeclared(code, part):
     return missing
 
 
+def part_of(file):
+    is_study = file.as_posix() == "cli/benchmark.py"
+    return "study" if is_study else file.parts[0].removesuffix(".py")
+
+
 def test_every_import_of_the_source_is_declared():
     files = [file.relative_to(PACKAGE) for file in PACKAGE.rglob("*.py")]
     missing = [
         f"{file} imports {module}"
         for file in files
-        for module in undeclared((PACKAGE / file).read_bytes(), file.parts[0].removesuffix(".py"))
+        for module in undeclared((PACKAGE / file).read_bytes(), part_of(file))
     ]
     assert files and not missing
 

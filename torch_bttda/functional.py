@@ -21,17 +21,18 @@ import torch
 from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
+from torch_bttda.checks import require
 from torch_bttda.core import hoda_backward as backward
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.residual import Backward, BlockFit, Residual, Residuals
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, extract_cores
-from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.devices import streaming_if_short, to_device, to_host
-from torch_bttda.inputs.labels import as_labels
-from torch_bttda.inputs.trials import Trials, as_trials, with_any_labels
-from torch_bttda.rules import require
+from torch_bttda.data.arrays import as_floats
+from torch_bttda.data.devices import streaming_if_short, to_device, to_host
+from torch_bttda.data.labels import as_labels
+from torch_bttda.data.trials import Trials
+from torch_bttda.io.reading import as_trials, with_any_labels
 
 __all__ = ["bttda_cores", "bttda_fit", "fisher_ratio", "hoda_backward", "hoda_forward"]
 

@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from torch_bttda.extras import needs_extra
+from torch_bttda.checks import is_count, needs_extra, require
 from torch_bttda.interpret.contrasts import Contrasts, by_name, channel_info, has_positions
 from torch_bttda.interpret.curves import BlockCurves
 from torch_bttda.interpret.patterns import Patterns
-from torch_bttda.rules import is_count, require
 
 with needs_extra("mne"):
     import matplotlib.pyplot as plt

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torch_bttda.rules import is_count, is_share, require
+from torch_bttda.checks import is_count, is_share, require
 
 __all__ = ["Simulation", "erp", "motor_imagery"]
 

@@ -12,7 +12,8 @@ from torch_bttda.core.bttda import bttda, fit_blocks
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.shortcuts import moments, normal_equations
 from torch_bttda.core.tensor import gram
-from torch_bttda.inputs import devices, trials
+from torch_bttda.data import devices
+from torch_bttda.io.reading import as_trials
 
 
 def make(shape, n_classes=3, n_trials=150):
@@ -64,7 +65,7 @@ def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
     ("shape", "strategy"), [((8, 20), moments.CachedNoise), ((64, 48), scatter.Noise)]
 )
 def test_strategy_follows_the_sizes(shape, strategy):
-    assert type(moments.choose_noise(trials.as_trials(*make(shape)), 1.0, 4)) is strategy
+    assert type(moments.choose_noise(as_trials(*make(shape)), 1.0, 4)) is strategy
 
 
 def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
@@ -112,7 +113,7 @@ def test_a_small_fit_gives_the_threads_back(erp):
 @pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
 def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
     monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
-    source = trials.as_trials(*make((5, 9)))
+    source = as_trials(*make((5, 9)))
     thetas = [step / 20 for step in range(20)]
     paths = bttda([source], thetas, Settings(4))
     assert sorted(theta for path in paths for theta in path.thetas) == thetas
@@ -132,7 +133,7 @@ def test_each_problem_of_a_batch_ends_as_it_would_alone(monkeypatch, strategy, s
     edges[..., 0] *= 30  # refutes Toeplitz
     # Other sizes, units and ranks, and data of lower rank, so that all masks are at work.
     parts = [(X, y), (1e-6 * X[:70], y[:70]), (X - X.mean(1, keepdim=True), y), (edges, y)]
-    sources, options = [trials.as_trials(*part) for part in parts], {"toeplitz": (-1,), "tol": 0.02}
+    sources, options = [as_trials(*part) for part in parts], {"toeplitz": (-1,), "tol": 0.02}
     for source, thetas, blocks in bttda(sources, [0, 0.6, 0.95, 1], Settings(3, **options)):
         (alone,) = fit_blocks([sources[source]], Settings(3, thetas[0], **options))
         torch.testing.assert_close(blocks, alone, atol=1e-6, rtol=1e-6)

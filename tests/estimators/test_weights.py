@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 import torch_bttda as tb
 from torch_bttda import simulate
 from torch_bttda.core.shortcuts import moments
-from torch_bttda.inputs import devices, trials
+from torch_bttda.data import devices, trials
 
 DATA = simulate.erp(120, 4, 40, sfreq=80.0, amplitude=12.0, target_share=0.3)
 X, y = DATA.X, DATA.y

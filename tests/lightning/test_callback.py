@@ -135,7 +135,7 @@ def test_any_module_gets_the_in_memory_fit(case, fitted):
 
 
 def test_inputs_too_many_to_keep_are_read_again(fitted, monkeypatch):
-    monkeypatch.setattr("torch_bttda.inputs.passes.CACHED_VALUES", 5000)
+    monkeypatch.setattr("torch_bttda.fitting.diagnostics.CACHED_VALUES", 5000)
     module = Users(decoder())
     trainer(FitLayers()).fit(module, loader(shuffle=True))
     assert_same_function(module.net, fitted, X)

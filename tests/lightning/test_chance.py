@@ -14,8 +14,8 @@ from sklearn.metrics import roc_auc_score
 
 from torch_bttda import ERPNet, ImageryNet, fit_layers, simulate
 from torch_bttda.lightning import BTTDAModule, TrialsDataModule
-from torch_bttda.lightning.chance import ChanceWatch, rank_test
 from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.metrics import ChanceWatch, rank_test
 
 IMAGERY = simulate.motor_imagery(100, 4, 160, sfreq=80.0, depth=0.7, seed=1)
 

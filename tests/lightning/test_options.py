@@ -113,7 +113,7 @@ def test_the_tables_have_every_option(capsys):
     own = {f for f in flags if not f.startswith("trainer") and not f.endswith("help")}
     groups = {"model", "data", *(f"model.{k}" for k in MODULE), *(f"data.{k}" for k in DATA)}
     assert own - groups == set(COMMAND) and groups <= own
-    tests = "".join(p.read_text("utf-8") for p in Path(__file__).parent.glob("test_*.py"))
+    tests = "".join(p.read_text("utf-8") for p in Path(__file__).parents[1].rglob("test_*.py"))
     assert all(f"def {name}(" in tests for name in COMMAND.values())
 
 

@@ -8,7 +8,7 @@ from sklearn.linear_model import LogisticRegression
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda.frontends import covariances, signals, whitening
-from torch_bttda.inputs.trials import as_trials
+from torch_bttda.io.reading import as_trials
 from torch_bttda.models import calibration, folds, stationary
 
 
@@ -104,7 +104,7 @@ def test_a_useless_member_loses_its_share():
 
 def test_folds_are_stratified_and_keep_a_classes_only_trial():
     y = torch.tensor([0] * 8 + [1] * 4 + [2])
-    dealt = folds.deal_folds(normal(13), y, normal(13), y)
+    dealt = folds.assign_stratified_folds(normal(13), y, normal(13), y)
     assert dealt[:8].bincount().tolist() == [2] * 4
     assert sorted(dealt[8:].tolist()) == [-1, 0, 1, 2, 3]
 
@@ -144,5 +144,5 @@ def test_inner_folds_keep_groups_whole():
 
 def test_groups_that_cannot_be_held_out_give_no_folds():
     y = torch.arange(20) % 2
-    assert folds.deal_groups(y, y, normal(20), 4) is None
-    assert folds.deal_groups(0 * y, y, normal(20), 4) is None
+    assert folds.assign_group_folds(y, y, normal(20), 4) is None
+    assert folds.assign_group_folds(0 * y, y, normal(20), 4) is None

@@ -25,7 +25,7 @@ from torch_bttda import (
 )
 from torch_bttda.core import scatter
 from torch_bttda.core.shortcuts import moments
-from torch_bttda.inputs import devices
+from torch_bttda.data import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

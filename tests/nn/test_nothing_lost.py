@@ -25,7 +25,7 @@ from torch_bttda import (
     Standardize,
     fit_layers,
 )
-from torch_bttda.outputs import write_csv, written_whole
+from torch_bttda.io.writing import atomic_write, write_csv
 
 
 def decoder(**options):
@@ -240,7 +240,7 @@ def test_a_replaced_file_keeps_its_links_and_permissions(tmp_path):
     target, link = tmp_path / "données privées.txt", tmp_path / "link.txt"
     target.touch(0o600)
     link.symlink_to(target)
-    with written_whole(link) as draft:
+    with atomic_write(link) as draft:
         draft.write_text("new")
     assert link.is_symlink() and target.read_text() == "new"
     assert target.stat().st_mode & 0o777 == 0o600

@@ -12,9 +12,9 @@ import torch
 from lightning.pytorch import Trainer, seed_everything
 
 from torch_bttda import simulate
+from torch_bttda.io.writing import atomic_write
 from torch_bttda.lightning import BTTDAModule, TrialsDataModule
 from torch_bttda.nn.state import FORMAT_VERSION
-from torch_bttda.outputs import written_whole
 
 
 def main(folder):
@@ -31,7 +31,7 @@ def main(folder):
     trainer.save_checkpoint(checkpoint)
 
     X = erp.X[:24].astype(np.float32)
-    with written_whole(expected) as draft, torch.no_grad():
+    with atomic_write(expected) as draft, torch.no_grad():
         logits = module.eval()(torch.from_numpy(X)).numpy()
         np.savez(draft, X=X, y=labels[:24], ch_names=erp.ch_names, logits=logits)
 

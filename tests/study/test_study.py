@@ -15,7 +15,7 @@ from sklearn.model_selection import StratifiedKFold, cross_val_score
 
 import torch_bttda
 from torch_bttda import BTTDAClassifierCV, cli, simulate
-from torch_bttda.study.cli import parse
+from torch_bttda.cli.benchmark import parse
 from torch_bttda.study.decoders import decoder_names, make_decoder
 from torch_bttda.study.report import write_report
 from torch_bttda.study.statistics import p_value

@@ -1,6 +1,6 @@
 """BTTDA with a deep backbone, for braindecode and skorch. Needs the `braindecode` extra."""
 
-from torch_bttda.extras import needs_extra
+from torch_bttda.checks import needs_extra
 
 with needs_extra("braindecode"):
     from torch_bttda.braindecode.callback import FitLayers

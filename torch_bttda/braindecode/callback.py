@@ -12,9 +12,8 @@ from torch import nn
 from torch_bttda.braindecode import optimizer
 from torch_bttda.braindecode.fitting import fit_net, refit_net
 from torch_bttda.braindecode.initializing import after_next_optimizer, calling_net
-from torch_bttda.nn.base import FittedLayer, fitted_layers
-from torch_bttda.nn.fit import unfitted_layers
-from torch_bttda.nn.steps import check_refit_every, is_refit_due
+from torch_bttda.fitting.training import check_refit_every, is_refit_due
+from torch_bttda.nn.base import FittedLayer, fitted_layers, unfitted_layers
 
 EARLIER_FIT = (
     "This built module has layers that were fitted on the data of an earlier fit, and they stay "

@@ -16,14 +16,13 @@ from skorch.dataset import unpack_data
 from torch import Tensor, nn
 from torch.utils import data
 
-from torch_bttda.inputs.batches import label_of_each_trial
-from torch_bttda.inputs.loaders import each_trial_once, sampler_of, warn_if_undersampled
-from torch_bttda.inputs.passes import N_PROBES, Rereadable, is_random, warn_if_random
+from torch_bttda.data.batches import label_of_each_trial
+from torch_bttda.data.loaders import each_trial_once, sampler_of, warn_if_undersampled
+from torch_bttda.fitting.diagnostics import N_PROBES, Rereadable, is_random, warn_if_random
+from torch_bttda.fitting.plan import Plan
+from torch_bttda.fitting.tracing import evaluating, has_gradient, stand_in
+from torch_bttda.fitting.training import Steps
 from torch_bttda.nn.base import FittedLayer
-from torch_bttda.nn.fit import evaluating
-from torch_bttda.nn.plan import Plan
-from torch_bttda.nn.probes import has_gradient, stand_in
-from torch_bttda.nn.steps import Steps
 
 
 def fit_net(net: NeuralNet, dataset: Any) -> None:

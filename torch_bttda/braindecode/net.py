@@ -7,24 +7,23 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.braindecode.backbones import build_backbone
-from torch_bttda.braindecode.hosting import BackboneHost
+from torch_bttda.braindecode.backbones import BackboneHost, build_backbone
+from torch_bttda.checks import is_count, is_share, plain, require
 from torch_bttda.core.settings import Ranks, Settings
 from torch_bttda.core.tensor import joined_cores
+from torch_bttda.data.arrays import check_shape
+from torch_bttda.data.trials import Step, Trials
+from torch_bttda.fitting.batched import fit_together
 from torch_bttda.frontends.evoked import resampled_length
 from torch_bttda.frontends.whitening import Equalize
-from torch_bttda.inputs.arrays import check_shape
-from torch_bttda.inputs.trials import Step, Trials
 from torch_bttda.models.calibration import Calibration
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.fusion import Fusion, NoisyScaling
 from torch_bttda.models.imagery import ImageryNet, n_power_steps
-from torch_bttda.nn.fit import unfitted_copy
+from torch_bttda.nn.base import unfitted_copy
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
-from torch_bttda.nn.together import fit_together
-from torch_bttda.rules import is_count, is_share, plain, require
 
 
 class _Paradigm(NamedTuple):

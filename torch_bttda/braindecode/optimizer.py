@@ -9,7 +9,7 @@ from skorch.callbacks import LRScheduler
 from torch.optim import Optimizer
 from torch.utils.hooks import RemovableHandle
 
-from torch_bttda.nn.fit import unfitted_layers
+from torch_bttda.nn.base import unfitted_layers
 
 # Under this key a group names its parameters, in the optimizer and so in its saved state.
 NAMES = "names_in_net"

@@ -10,7 +10,7 @@ from torch_bttda.core.residual import Backward, BlockFit, Residual, Residuals
 from torch_bttda.core.settings import THETA, Settings
 from torch_bttda.core.shortcuts.branches import Branches, Path
 from torch_bttda.core.tensor import Factors
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.trials import Trials
 
 
 def bttda(sources: Sequence[Trials], thetas: Sequence[float], settings: Settings) -> list[Path]:

@@ -8,8 +8,8 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import solver_device
-from torch_bttda.inputs.trials import Step, Trials
+from torch_bttda.data.devices import solver_device
+from torch_bttda.data.trials import Step, Trials
 
 # Takes a class's noise, (features, trials), and the number of that class.
 Statistic = Callable[[Tensor, int], Tensor]

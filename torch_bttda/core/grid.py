@@ -17,8 +17,8 @@ from torch_bttda.core.settings import Settings
 from torch_bttda.core.shortcuts.moments import MAX_MOMENTS
 from torch_bttda.core.tensor import Factors, gram, joined_cores, kronecker
 from torch_bttda.core.whitening import PrincipalAxes
-from torch_bttda.inputs.devices import HOST, solver_device, to_device, upload
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.devices import HOST, solver_device, to_device, upload
+from torch_bttda.data.trials import Trials
 
 
 class Cell(NamedTuple):

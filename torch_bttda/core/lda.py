@@ -9,7 +9,7 @@ from torch_bttda.core.features import Features, HeldFeatures, StreamedFeatures
 from torch_bttda.core.regularization import ledoit_wolf
 from torch_bttda.core.tensor import gram
 from torch_bttda.core.whitening import NULL, PrincipalAxes
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.trials import Trials
 
 MAX_SIDE = 20_000
 

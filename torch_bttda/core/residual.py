@@ -15,9 +15,9 @@ from torch_bttda.core.shortcuts.moments import choose_noise
 from torch_bttda.core.shortcuts.spectrum import Spectrum, spectra
 from torch_bttda.core.subspaces import Subspaces
 from torch_bttda.core.tensor import Factors, scatter, trials_last
-from torch_bttda.inputs.arrays import check_modes
-from torch_bttda.inputs.devices import solver_device
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.arrays import check_modes
+from torch_bttda.data.devices import solver_device
+from torch_bttda.data.trials import Trials
 
 
 class BlockFit(NamedTuple):

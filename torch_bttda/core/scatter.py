@@ -19,8 +19,8 @@ from torch_bttda.core.tensor import (
     pair_modes,
     scatter,
 )
-from torch_bttda.inputs.devices import chunk_size, free_bytes, to_device
-from torch_bttda.inputs.trials import Trials, regroup
+from torch_bttda.data.devices import chunk_size, free_bytes, to_device
+from torch_bttda.data.trials import Trials, regroup
 
 # Bytes that a batch of problems may read in each update on a CPU, and may hold.
 HOST_CACHE, HOST_MEMORY, DEVICE_MEMORY = 2**24, 2**28, 2**32

@@ -6,7 +6,7 @@ from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
 
-from torch_bttda.rules import is_count, is_integer, is_share, require
+from torch_bttda.checks import is_count, is_integer, is_share, require
 
 Ranks = int | Sequence[int] | Sequence[Sequence[int]]
 

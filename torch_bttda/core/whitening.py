@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import for_solver
+from torch_bttda.data.devices import for_solver
 
 # A component under this share of the largest variance is null up to rounding.
 NULL = 1e-10

@@ -15,9 +15,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.frontends.base import with_length_of
-from torch_bttda.inputs.arrays import check_shape, peek_shape
-from torch_bttda.inputs.devices import (
+from torch_bttda.data.arrays import check_shape
+from torch_bttda.data.devices import (
     Device,
     chunk_size,
     split,
@@ -25,22 +24,25 @@ from torch_bttda.inputs.devices import (
     to_device,
     usable_device,
 )
-from torch_bttda.inputs.epochs import (
+from torch_bttda.data.info import Layout, warn_if_other_rate
+from torch_bttda.data.labels import warn_if_column
+from torch_bttda.data.recording import Labelled, as_groups, as_weights
+from torch_bttda.data.trials import Step
+from torch_bttda.fitting.driver import check_sizes, fit_unfitted
+from torch_bttda.fitting.tracing import evaluating
+from torch_bttda.frontends.base import with_length_of
+from torch_bttda.io.epochs import (
     Recording,
     is_event_codes,
     numbering_of,
+    peek_shape,
     read_event_names,
     read_labels,
     read_trials,
     warn_if_renumbered,
 )
-from torch_bttda.inputs.labels import warn_if_column
-from torch_bttda.inputs.layout import Layout, warn_if_other_rate
-from torch_bttda.inputs.trials import Step, as_trials
-from torch_bttda.inputs.units import amplitude, warn_if_other_unit, warn_if_unsuited
-from torch_bttda.inputs.weights import Labelled, as_groups, as_weights
-from torch_bttda.nn.base import warn_once
-from torch_bttda.nn.fit import check_sizes, evaluating, fit_model, unfitted_layers
+from torch_bttda.io.reading import amplitude, as_trials, warn_if_other_unit, warn_if_unsuited
+from torch_bttda.nn.base import unfitted_layers, warn_once
 from torch_bttda.nn.state import FORMAT_VERSION, check_version
 
 Estimator = TypeVar("Estimator", bound="ModuleEstimator")
@@ -212,7 +214,7 @@ def fit_module(draft: ModuleEstimator, data: Labelled) -> None:
     layers = unfitted_layers(draft.module_)
     X, y, weights, groups = _weighted(draft, data)
     given: dict[str, Any] = {"sample_weight": weights, "groups": groups}
-    streaming_if_short(lambda: fit_model(draft.module_, as_trials(X, y, draft.device, **given)))
+    streaming_if_short(lambda: fit_unfitted(draft.module_, as_trials(X, y, draft.device, **given)))
     warn_once(layers, depth=2)
 
 

@@ -1,5 +1,6 @@
-"""The paper's decoder at given settings."""
+"""The paper's decoder at given settings, and the parameters that its estimators share."""
 
+from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -8,13 +9,36 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from torch_bttda.core.settings import Ranks
-from torch_bttda.estimators.base import ModuleClassifier
-from torch_bttda.estimators.solver import SolverEstimator, solver_options
+from torch_bttda.core.settings import MAX_ITER, TOL, Ranks
+from torch_bttda.data.devices import Device
+from torch_bttda.estimators.base import ModuleClassifier, ModuleEstimator
 from torch_bttda.nn.affine import to_affine
+from torch_bttda.nn.block import Block
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
+
+
+@dataclass(kw_only=True, repr=False, eq=False)
+class SolverEstimator(ModuleEstimator):
+    """An estimator whose module has a `BTTDALayer`."""
+
+    shrinkage: str | float = "lw"
+    toeplitz: Sequence[int] = ()
+    tol: float = TOL
+    max_iter: int = MAX_ITER
+    device: Device = None
+
+    @property
+    def n_iter_(self) -> int:
+        """The most sweeps that a block took; 1 if there was nothing to iterate."""
+        check_is_fitted(self, "module_")
+        return max(1, *(m.n_sweeps for m in self.module_.modules() if isinstance(m, Block)))
+
+
+def solver_options(estimator: SolverEstimator) -> dict[str, Any]:
+    """Return the parameters that go to the layer as they are."""
+    return {name: getattr(estimator, name) for name in ("shrinkage", "toeplitz", "tol", "max_iter")}
 
 
 class LinearClassifier(ModuleClassifier):

@@ -7,7 +7,12 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from torch_bttda.checks import is_count, require
 from torch_bttda.core.precision import full_precision
+from torch_bttda.data.arrays import check_shape, signal_shape
+from torch_bttda.data.devices import Device, to_device
+from torch_bttda.data.info import Layout, sampling_rate
+from torch_bttda.data.recording import Labelled
 from torch_bttda.estimators.base import (
     ModuleClassifier,
     check_unit,
@@ -17,21 +22,15 @@ from torch_bttda.estimators.base import (
     read_given_labels,
     read_matched,
 )
-from torch_bttda.inputs.arrays import check_shape, peek_shape, signal_shape
-from torch_bttda.inputs.calibrating import Calibrating, as_calibrating
-from torch_bttda.inputs.containers import peek_layout
-from torch_bttda.inputs.devices import Device, to_device
-from torch_bttda.inputs.layout import Layout, sampling_rate
-from torch_bttda.inputs.units import amplitude
-from torch_bttda.inputs.weights import Labelled
-from torch_bttda.models.adapt import as_subject
-from torch_bttda.models.adaptation import Subject, adapt_net, realign
+from torch_bttda.fitting.driver import check_sizes
+from torch_bttda.io.epochs import peek_layout, peek_shape
+from torch_bttda.io.reading import Calibrating, amplitude, as_calibrating
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.folds import MIN_TRIALS
 from torch_bttda.models.imagery import ImageryNet
-from torch_bttda.models.online import Session
-from torch_bttda.nn.fit import check_sizes
-from torch_bttda.rules import is_count, require
+from torch_bttda.transfer.adaptation import Subject, adapt_net, realign
+from torch_bttda.transfer.layers import as_subject
+from torch_bttda.transfer.online import Session
 
 
 @dataclass(repr=False, eq=False)
@@ -163,7 +162,9 @@ class _Decoder(ModuleClassifier):
             self.module_ = net = deepcopy(self.module_)
             session = session.with_levels(net, new)
             if new.numbers is not None or not session.has_labels:
-                worth = self._worth and max(min(self._worth, self._capacity()), net.pool_worth)
+                worth = self._worth and max(
+                    min(self._worth, self._capacity()), net.prior_sample_size
+                )
                 adapt_net(net, self._subject(session.trials(self.classes_)), worth)
             realign(net, session.latest())
         self._session = vars(session)

@@ -8,13 +8,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Tags
 
+from torch_bttda.checks import require
 from torch_bttda.core.precision import full_precision
+from torch_bttda.data.devices import Device, check_device, to_device, usable_device
+from torch_bttda.data.info import sampling_rate
 from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, note_events, read_new
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.inputs.devices import Device, check_device, to_device, usable_device
-from torch_bttda.inputs.epochs import read_trials
-from torch_bttda.inputs.layout import sampling_rate
-from torch_bttda.rules import require
+from torch_bttda.io.epochs import read_trials
 
 
 @dataclass(repr=False, eq=False)

@@ -12,9 +12,9 @@ from sklearn.utils.validation import check_is_fitted
 from torch import Tensor
 
 from torch_bttda.core.settings import Ranks
+from torch_bttda.data.arrays import as_tensor, check_shape
 from torch_bttda.estimators.base import read_new, run_module
-from torch_bttda.estimators.solver import SolverEstimator, solver_options
-from torch_bttda.inputs.arrays import as_tensor, check_shape
+from torch_bttda.estimators.classifier import SolverEstimator, solver_options
 from torch_bttda.nn.layers import BTTDALayer, HODALayer, sum_of_blocks
 
 

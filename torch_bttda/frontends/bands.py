@@ -7,20 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_bttda.checks import is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import scatter
 from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.data.arrays import signal_shape
+from torch_bttda.data.devices import HOST_CHUNK, chunk_size, free_bytes, split, to_device
+from torch_bttda.data.trials import Trials
 from torch_bttda.frontends import signals
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.covariances import covariances, reference_filters, unmix, whitened_log
 from torch_bttda.frontends.signals import Band, band_signals
 from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
-from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import HOST_CHUNK, chunk_size, free_bytes, split, to_device
-from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.state import Axes, State
-from torch_bttda.rules import is_count, is_positive, require
 
 # Hz: low and high mu, low and high beta.
 BANDS = ((8.0, 11.0), (10.0, 14.0), (14.0, 21.0), (20.0, 30.0))

@@ -5,12 +5,13 @@ from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torch_bttda.inputs.arrays import MAX_MODE, as_floats, as_tensor, peek_shape, signal_shape
-from torch_bttda.inputs.devices import to_device
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.checks import check_rate
+from torch_bttda.data.arrays import MAX_MODE, as_floats, as_tensor, signal_shape
+from torch_bttda.data.devices import to_device
+from torch_bttda.data.trials import Trials
+from torch_bttda.io.epochs import peek_shape
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.standardize import entry_moments
-from torch_bttda.rules import check_rate
 
 MAX_CHANNELS = 2048
 # The matrix that resamples so long a trial takes 0.8 GB.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_bttda.core.whitening import PrincipalAxes, eigh
+from torch_bttda.data.devices import for_solver
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal, trial_weights
-from torch_bttda.inputs.devices import for_solver
 
 # The share of a trial's mean power that is added to its covariance's diagonal.
 SHRINKAGE = 0.01

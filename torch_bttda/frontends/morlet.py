@@ -10,9 +10,9 @@ import torch
 from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
-from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.devices import chunk_size, split
-from torch_bttda.rules import is_positive, require
+from torch_bttda.checks import is_positive, require
+from torch_bttda.data.arrays import as_floats
+from torch_bttda.data.devices import chunk_size, split
 
 FREQS = tuple(8 * 2 ** (step / 8) for step in range(17))
 

@@ -6,7 +6,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torch_bttda.checks import is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
+from torch_bttda.data.arrays import signal_shape
+from torch_bttda.data.devices import HOST, chunk_size, split, to_device
+from torch_bttda.data.trials import WIDE_COPIES, Trials
 from torch_bttda.frontends import signals
 from torch_bttda.frontends.bands import (
     BANDS,
@@ -21,11 +25,7 @@ from torch_bttda.frontends.bands import (
 from torch_bttda.frontends.base import SignalLayer, check_window, varying_entries, without_offsets
 from torch_bttda.frontends.covariances import covariances, reference_filters
 from torch_bttda.frontends.signals import Band
-from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import HOST, chunk_size, split, to_device
-from torch_bttda.inputs.trials import WIDE_COPIES, Trials
 from torch_bttda.nn.state import Axes, State
-from torch_bttda.rules import is_count, is_positive, require
 
 # Seconds over which a period is faded in and out, which keeps mains hum out of the bands.
 RAMP = 0.04

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor, nn
 
+from torch_bttda.checks import is_positive, require
 from torch_bttda.core.precision import null_level, single_or_better
 from torch_bttda.core.tensor import mode_product, scatter
 from torch_bttda.core.whitening import PrincipalAxes
-from torch_bttda.inputs.arrays import as_floats
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.arrays import as_floats
+from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
-from torch_bttda.rules import is_positive, require
 
 # Recordings have mostly been through single precision, whatever type they come in.
 ROUNDING = null_level(torch.float32)

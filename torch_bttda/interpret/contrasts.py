@@ -9,18 +9,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bttda.checks import needs_extra, require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
+from torch_bttda.data.devices import chunk_size, split, to_device, to_host
+from torch_bttda.data.labels import as_labels
 from torch_bttda.estimators.base import check_unit, read_labelled
-from torch_bttda.extras import needs_extra
-from torch_bttda.inputs.devices import chunk_size, split, to_device, to_host
-from torch_bttda.inputs.epochs import read_event_names, read_labels, read_trials
-from torch_bttda.inputs.labels import as_labels
+from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.interpret.tracing import Model, open_model, trace
+from torch_bttda.io.epochs import read_event_names, read_labels, read_trials
 from torch_bttda.nn.base import require_fit
-from torch_bttda.nn.fit import evaluating
 from torch_bttda.nn.standardize import in_input_units
-from torch_bttda.rules import require
 
 _VOLTS = {"mV": 1e-3, "µV": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6, "uV": 1e-6}
 _UNITS = {"eeg": "V", "ecog": "V", "seeg": "V", "dbs": "V", "mag": "T", "grad": "T/m"}

@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from sklearn.base import clone
 
+from torch_bttda.data.devices import to_host
 from torch_bttda.estimators.base import read_new, run_module
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.search import BTTDAClassifierCV
-from torch_bttda.inputs.devices import to_host
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -8,18 +8,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bttda.checks import require
+from torch_bttda.data.arrays import check_shape, signal_shape
+from torch_bttda.data.devices import chunk_size, split, to_host
 from torch_bttda.estimators.base import read_new, run_module
 from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
 from torch_bttda.frontends import signals
 from torch_bttda.frontends.periods import RAMP
 from torch_bttda.frontends.signals import Band
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
-from torch_bttda.inputs.arrays import check_shape, signal_shape
-from torch_bttda.inputs.containers import peek_layout
-from torch_bttda.inputs.devices import chunk_size, split, to_host
 from torch_bttda.interpret.contrasts import class_pair, describe_axes
+from torch_bttda.io.epochs import peek_layout
 from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS
-from torch_bttda.rules import require
 
 # Hz: theta, alpha and low beta, the range of the ERP decoder's power member.
 ERP_BANDS = ((4.0, 8.0), (8.0, 13.0), (13.0, 20.0))

@@ -7,11 +7,11 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 from torch import Tensor, nn
 
+from torch_bttda.data.devices import to_device
 from torch_bttda.estimators.base import ModuleEstimator
+from torch_bttda.fitting.tracing import first_call
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.inputs.devices import to_device
 from torch_bttda.nn.base import require_fit
-from torch_bttda.nn.fit import first_call
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 

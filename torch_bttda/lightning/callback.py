@@ -12,12 +12,13 @@ from lightning.pytorch.utilities import rank_zero_info
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from torch_bttda.lightning import internals
+from torch_bttda.checks import is_share, require
+from torch_bttda.data.distributed import all_gather
+from torch_bttda.fitting.training import check_refit_every, is_refit_due
+from torch_bttda.lightning import _compat
 from torch_bttda.lightning.fitting import check_precision, fit_module, refit_module
 from torch_bttda.lightning.selection import Selection
 from torch_bttda.nn.base import FittedLayer, fitted_layers
-from torch_bttda.nn.steps import check_refit_every, is_refit_due
-from torch_bttda.rules import is_share, require
 
 
 class FitLayers(Callback):
@@ -69,11 +70,11 @@ class FitLayers(Callback):
         self._random_states, self._selection, self._refitted_at = [], None, 0
         # No hook lies between the checkpoint's load and the strategy's setup, which wraps the
         # model and builds the optimizers. Only there can a loaded model still get parameters.
-        self._undo.enter_context(internals.around_strategy_setup(trainer, self._prepare))
+        self._undo.enter_context(_compat.around_strategy_setup(trainer, self._prepare))
         for name in ("setup", "configure_model"):
-            if internals.has_own(pl_module, name):
+            if _compat.has_own(pl_module, name):
                 hook = self._fitting_on_demand(trainer, getattr(pl_module, name))
-                self._undo.enter_context(internals.replaced(pl_module, **{name: hook}))
+                self._undo.enter_context(_compat.replaced(pl_module, **{name: hook}))
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self.unfreeze_at is not None and trainer.optimizers:
@@ -116,10 +117,9 @@ class FitLayers(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         # Shuffling and dropout go on after a resume as they would have without it.
-        states = [_random_state(pl_module.device)] * trainer.world_size
-        if trainer.world_size > 1 and torch.distributed.is_initialized():
-            torch.distributed.all_gather_object(states, states[0])
-        checkpoint["torch_random_states"] = states
+        checkpoint["torch_random_states"] = all_gather(
+            lambda: _random_state(pl_module.device), trainer.world_size > 1
+        )
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -172,18 +172,18 @@ class FitLayers(Callback):
         module = trainer.lightning_module
         if self._fit(trainer):
             for callback in trainer.callbacks:  # type: ignore[attr-defined]
-                if internals.kind_of(callback, "WeightAveraging", "StochasticWeightAveraging"):
+                if _compat.kind_of(callback, "WeightAveraging", "StochasticWeightAveraging"):
                     callback.setup(trainer, module, "fit")  # its copy of the module is unfitted
         self._hold(module)
         parameters = [p for layer in fitted_layers(module) for p in layer.parameters()]
         if any(p.requires_grad for p in parameters):
             # Held parameters get no gradient for a while, and the last block's patterns never.
-            internals.allow_unused_parameters(trainer)
+            _compat.allow_unused_parameters(trainer)
         setup_strategy(trainer)
         check_precision(module)
         # The summary must list them as frozen. But a tuner trains at once, with no callbacks.
         tuners = ("LearningRateFinder", "BatchSizeFinder")
-        if not any(internals.kind_of(c, *tuners) for c in trainer.callbacks):  # type: ignore[attr-defined]
+        if not any(_compat.kind_of(c, *tuners) for c in trainer.callbacks):  # type: ignore[attr-defined]
             _require_grad(self._held, False)
 
     def _hold(self, module: LightningModule) -> None:

@@ -7,9 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.arrays import check_shape
-from torch_bttda.inputs.events import EventId, common_numbering, event_names, renamed, translate
-from torch_bttda.inputs.layout import match_layout
+from torch_bttda.data.arrays import check_shape
+from torch_bttda.data.info import (
+    EventId,
+    common_numbering,
+    event_names,
+    match_layout,
+    renamed,
+    translate,
+)
 from torch_bttda.lightning.options import warn
 
 

@@ -13,14 +13,13 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.batches import trials_of
-from torch_bttda.lightning import internals
+from torch_bttda.data.batches import trials_of
+from torch_bttda.fitting.plan import Plan
+from torch_bttda.fitting.tracing import Run, evaluating
+from torch_bttda.fitting.training import OVERFLOWS, Steps
+from torch_bttda.lightning import _compat
 from torch_bttda.lightning.selection import Selection
 from torch_bttda.nn.base import fitted_layers
-from torch_bttda.nn.fit import evaluating
-from torch_bttda.nn.plan import Plan
-from torch_bttda.nn.probes import Run
-from torch_bttda.nn.steps import OVERFLOWS, Steps
 
 MAX_OPTIMIZERS = 4
 # The label that torch's losses ignore unless they are told another.
@@ -96,7 +95,7 @@ def _runs(module: LightningModule) -> list[Run]:
     # How many optimizers a manual step unpacks shows only by trying.
     counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
     runs: list[Run] = [partial(_idle_step, module, count) for count in counts]
-    if internals.has_own(module, "forward"):
+    if _compat.has_own(module, "forward"):
         runs.append(lambda batch: module(_copy(trials_of(batch))))
     return runs
 
@@ -105,12 +104,12 @@ def _idle_step(module: LightningModule, n_optimizers: int, batch: Any) -> None:
     """Run the training step with nothing to log to and nothing to optimize."""
     idle = _Idle()
     tools = ("log", "log_dict", "manual_backward", "toggle_optimizer", "untoggle_optimizer")
-    with internals.replaced(
+    with _compat.replaced(
         module,
         optimizers=lambda *_, **__: idle if n_optimizers == 1 else [idle] * n_optimizers,
         **dict.fromkeys(tools, idle),
     ):
-        takes_number = internals.takes_batch_number(module.training_step)
+        takes_number = _compat.takes_batch_number(module.training_step)
         module.training_step(_copy(batch), *([0] if takes_number else []))
 
 

@@ -11,24 +11,24 @@ from lightning.pytorch import Callback
 from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
-from torch_bttda.lightning import bases, checkpoints, networks, options, parts, resuming
+from torch_bttda.checks import plain
+from torch_bttda.lightning import _compat, datasets, networks, options
+from torch_bttda.lightning._compat import attached_trainer
 from torch_bttda.lightning.callback import FitLayers
-from torch_bttda.lightning.chance import ChanceWatch
+from torch_bttda.lightning.checkpoint import check_checkpoint, check_file, use_atomic_writes
 from torch_bttda.lightning.description import Description
-from torch_bttda.lightning.internals import attached_trainer
+from torch_bttda.lightning.metrics import SCORES, ChanceWatch, Score
 from torch_bttda.lightning.options import CALLBACK_OPTIONS, FIT_OPTIONS, MODEL_OPTIONS
-from torch_bttda.lightning.scores import SCORES, Score
 from torch_bttda.lightning.selection import training_loader
-from torch_bttda.nn.fit import unfitted_layers
+from torch_bttda.nn.base import unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION
-from torch_bttda.rules import plain
 
 
 class _OwnFitLayers(FitLayers):
     """The callback that a module has brought, as distinct from the user's."""
 
 
-class BTTDAModule(bases.Module, options.RemembersGiven):
+class BTTDAModule(_compat.Module, options.RemembersGiven):
     """A tensor decoder, alone or with a deep backbone, sized by its training data.
 
     It brings its own `FitLayers`, unless the trainer has one. An option that has no effect is
@@ -110,7 +110,7 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
         # A subclass may set options that its own caller never named.
         self.given_options |= {*options.differing(self.hparams, self._defaults, self._defaults)}
         self.description: Description | None = None
-        self._census: parts.Census | None = None
+        self._class_counts: datasets.ClassCounts | None = None
         self._scores: dict[tuple[str, int], Score] = {}
         self._watch = ChanceWatch()
         self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
@@ -136,25 +136,25 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
         """Rebuild a module without data. The arguments are Lightning's; nothing is unpickled."""
         if kwargs.setdefault("weights_only", True):
-            checkpoints.check_file(checkpoint_path)
-        resuming.warn_unknown(cls, kwargs)
+            check_file(checkpoint_path)
+        options.warn_unknown(cls, kwargs)
         late = {name: kwargs.pop(name) for name in FIT_OPTIONS if name in kwargs}
         module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
-        resuming.warn_already_fitted(late, module.hparams)
+        options.warn_already_fitted(late, module.hparams)
         return module
 
     def setup(self, stage: str) -> None:
-        checkpoints.write_whole(self.trainer)
-        self._census, self._loaded_step = None, None
+        use_atomic_writes(self.trainer)
+        self._class_counts, self._loaded_step = None, None
         self._scores, self._watch = {}, ChanceWatch()
         if stage != "fit":
             return
         if unfitted_layers(self):  # an earlier fit failed
             self.description = None
         loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
-        self._census = parts.take_census(loader, self._callback().label_key, sfreq)
+        self._class_counts = datasets.count_classes(loader, self._callback().label_key, sfreq)
         if self.description is None:
-            self._build(self._census.description)
+            self._build(self._class_counts.description)
         self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
@@ -178,8 +178,8 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
         """Return probabilities, (trials, classes), in the order of `classes_`."""
         trainer = attached_trainer(self)  # a user may call this step without one
         loaders = trainer.predict_dataloaders if trainer and trainer.predicting else None
-        loader = parts.nth_loader(loaders, dataloader_idx)
-        logits = self.forward(parts.batch_trials(batch, loader, self._described()))
+        loader = datasets.nth_loader(loaders, dataloader_idx)
+        logits = self.forward(datasets.batch_trials(batch, loader, self._described()))
         return logits.cpu().double().softmax(1)
 
     def on_train_start(self) -> None:
@@ -194,7 +194,7 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
 
     def on_fit_end(self) -> None:
         if self.trainer.ckpt_path and self.trainer.global_step == self._loaded_step:
-            options.warn(resuming.NOTHING_LEFT.format(epochs=self.trainer.current_epoch))
+            options.warn(options.NOTHING_LEFT.format(epochs=self.trainer.current_epoch))
         else:
             self._watch.report(self._described(), self.hparams["paradigm"])
 
@@ -203,13 +203,13 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
         checkpoint["hyper_parameters"] = {**checkpoint.get("hyper_parameters", {}), **ran}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoints.check_checkpoint(checkpoint, "This checkpoint")
-        saved = resuming.recorded_options(checkpoint, self._defaults)
-        self._loading = resuming.settled_options(
+        check_checkpoint(checkpoint, "This checkpoint")
+        saved = options.recorded_options(checkpoint, self._defaults)
+        self._loading = options.settled_options(
             self._options(), self.given_options, saved, self._defaults
         )
         self._loaded_step = checkpoint.get("global_step")
-        resuming.retune(checkpoint, saved, self._loading)
+        options.retune(checkpoint, saved, self._loading)
 
     def get_extra_state(self) -> dict[str, Any]:
         # As part of the state dict, this also comes back from the workers of `ddp_spawn`.
@@ -264,19 +264,21 @@ class BTTDAModule(bases.Module, options.RemembersGiven):
         self.train(self.training).to(self.device)
 
     def _weigh_classes(self) -> None:
-        if self._census is not None:
-            weights = self._census.weights(self._described(), self.hparams["class_weight"])
+        if self._class_counts is not None:
+            weights = self._class_counts.weights(self._described(), self.hparams["class_weight"])
             self.loss.get_buffer("weight").copy_(weights)
 
     def _step(self, stage: str, batch: Any, loaders: Any, index: int) -> Tensor:
-        loader = loaders if stage == "train" else parts.nth_loader(loaders, index)
-        logits = self(parts.batch_trials(batch, loader, self._described()))
+        loader = loaders if stage == "train" else datasets.nth_loader(loaders, index)
+        logits = self(datasets.batch_trials(batch, loader, self._described()))
         loss: Tensor = self._judge(stage, logits, batch, loader, index)
         return loss
 
     @torch.compiler.disable  # labels and metrics are Python, not graphs
     def _judge(self, stage: str, logits: Tensor, batch: Any, loader: Any, index: int) -> Tensor:
-        numbers = parts.batch_numbers(batch, loader, self._callback().label_key, self._described())
+        numbers = datasets.batch_numbers(
+            batch, loader, self._callback().label_key, self._described()
+        )
         numbers = numbers.to(logits.device)
         loss: Tensor = self.loss(logits.to(self.loss.get_buffer("weight").dtype), numbers).mean()
         log = partial(self.log, on_step=False, on_epoch=True, batch_size=len(logits))

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from torch_bttda.checks import check_rate, plain, require
 from torch_bttda.lightning.callback import FitLayers
-from torch_bttda.lightning.checkpoints import EXTRA_STATE, check_state
+from torch_bttda.lightning.checkpoint import EXTRA_STATE, check_state
 from torch_bttda.lightning.description import Description
 from torch_bttda.lightning.options import (
     CALLBACK_OPTIONS,
@@ -24,7 +25,6 @@ from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 from torch_bttda.nn.state import LoadError
-from torch_bttda.rules import check_rate, plain, require
 
 PARADIGMS = {"erp": ERPNet, "imagery": ImageryNet}
 

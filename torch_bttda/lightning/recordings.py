@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.files import read_recording
+from torch_bttda.io.files import read_recording
+from torch_bttda.io.paths import find_files
 from torch_bttda.lightning import sources
 from torch_bttda.lightning.description import Description
-from torch_bttda.lightning.paths import find_files
 from torch_bttda.lightning.sources import Source
 from torch_bttda.lightning.splits import PARTS, split, split_files
 

@@ -11,15 +11,16 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch.utils import data
 
-from torch_bttda.inputs.batches import label_of_each_trial
-from torch_bttda.inputs.loaders import each_trial_once, is_ordered, sampler_of, warn_if_undersampled
-from torch_bttda.inputs.passes import Rereadable, checksums, from_all_ranks, warn_if_random
-from torch_bttda.lightning import internals
+from torch_bttda.data.batches import label_of_each_trial
+from torch_bttda.data.distributed import all_gather
+from torch_bttda.data.loaders import each_trial_once, is_ordered, sampler_of, warn_if_undersampled
+from torch_bttda.fitting.diagnostics import Rereadable, checksums, warn_if_random
+from torch_bttda.lightning import _compat
 
 
 def training_loader(trainer: Trainer) -> Any:
     """Return the one training loader, which can be read several times."""
-    return _single(internals.given_training_data(trainer))
+    return _single(_compat.given_training_data(trainer))
 
 
 class Selection:
@@ -33,7 +34,7 @@ class Selection:
         self, trainer: Trainer, label_key: int | str | None, *, quiet: bool, under_way: bool = False
     ) -> None:
         self._label_key, self._quiet = label_key, quiet
-        self._receive = partial(internals.as_step_receives, trainer)
+        self._receive = partial(_compat.as_step_receives, trainer)
         self._given = _single(trainer.train_dataloader) if under_way else training_loader(trainer)
         self._loader: Iterable[Any] = self._given
         self._sampler, self._is_random = None, False
@@ -85,7 +86,7 @@ class Selection:
         name = "overfit_batches" if trainer.overfit_batches else "limit_train_batches"
         whole = self._loader
         part = Rereadable(lambda: islice(whole, int(limit)))
-        if any(from_all_ranks(0 < limit < n_batches)):
+        if any(all_gather(lambda: 0 < limit < n_batches)):
             if trainer.fast_dev_run and n_batches < math.inf:
                 self._warn("fast_dev_run", "is only a trial run")
                 return
@@ -104,16 +105,16 @@ class Selection:
             return False
         # Lightning deals out the draws of any other sampler to the ranks at random.
         is_sharded = isinstance(self._sampler, data.DistributedSampler)
-        is_wrapped = internals.own_sampler(self._given.sampler) is not self._given.sampler
-        if not is_sharded and (is_wrapped or internals.will_shard(trainer, self._given)):
+        is_wrapped = _compat.own_sampler(self._given.sampler) is not self._given.sampler
+        if not is_sharded and (is_wrapped or _compat.will_shard(trainer, self._given)):
             return True
-        return any(from_all_ranks(not is_ordered(self._sampler)))
+        return any(all_gather(lambda: not is_ordered(self._sampler)))
 
     def _lacks_a_class(self, part: Iterable[Any]) -> bool:
         def count(loader: Iterable[Any]) -> Counter[Any]:
             labels = (label_of_each_trial(self._receive(b), self._label_key) for b in loader)
             lists = (y.reshape(-1).tolist() if hasattr(y, "shape") else y for y in labels)
-            return sum(from_all_ranks(Counter(label for y in lists for label in y)), Counter())
+            return sum(all_gather(lambda: Counter(label for y in lists for label in y)), Counter())
 
         few, whole = count(part), count(self._loader)
         # Labels that mark a trial as unlabelled are no class.
@@ -130,12 +131,12 @@ class Selection:
 
 
 def _single(loader: Any) -> Any:
-    if internals.kind_of(loader, "LightningDataModule"):
+    if _compat.kind_of(loader, "LightningDataModule"):
         raise TypeError(
             f"This Trainer does not know {type(loader).__name__} as a data module. Import the "
             "Trainer, the module and the data module all from lightning.pytorch."
         )
-    if isinstance(loader, Mapping | Sequence) or internals.kind_of(loader, "CombinedLoader"):
+    if isinstance(loader, Mapping | Sequence) or _compat.kind_of(loader, "CombinedLoader"):
         raise TypeError(
             f"The layers are fitted from one training loader, got a {type(loader).__name__} of "
             "them. Call fit_layers(model, loader) with the right one before trainer.fit."
@@ -173,6 +174,6 @@ def _sampler_in_training(trainer: Any, loader: data.DataLoader[Any]) -> Any:
     ):
         sampler = data.SequentialSampler(loader.dataset)  # type: ignore[arg-type]
     is_plain = isinstance(sampler, data.SequentialSampler | data.RandomSampler)
-    if is_plain and internals.will_shard(trainer, loader):
+    if is_plain and _compat.will_shard(trainer, loader):
         return data.DistributedSampler(loader.dataset, shuffle=not trainer.overfit_batches)
-    return internals.own_sampler(sampler)
+    return _compat.own_sampler(sampler)

@@ -13,11 +13,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
 from torch_bttda import simulate
-from torch_bttda.inputs.epochs import is_event_codes, numbering_of, read_labels, read_trials
-from torch_bttda.inputs.events import renumbered
-from torch_bttda.inputs.files import RecordingFile
-from torch_bttda.inputs.labels import as_labels, check_classes
-from torch_bttda.inputs.units import OTHER_UNIT, amplitude
+from torch_bttda.data.info import renumbered
+from torch_bttda.data.labels import as_labels, check_classes
+from torch_bttda.io.epochs import is_event_codes, numbering_of, read_labels, read_trials
+from torch_bttda.io.files import RecordingFile
+from torch_bttda.io.reading import OTHER_UNIT, amplitude
 from torch_bttda.lightning.description import Description, plain_labels
 from torch_bttda.lightning.options import warn
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torch_bttda.data.trials import Trials
 from torch_bttda.frontends.signals import steps
-from torch_bttda.inputs.trials import Trials
 from torch_bttda.models.folds import FitEach, held_out_scores
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.state import State

@@ -7,22 +7,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bttda.checks import check_rate
 from torch_bttda.core.precision import single_or_better
+from torch_bttda.data.devices import to_host
+from torch_bttda.data.trials import Trials
+from torch_bttda.frontends.alignment import (
+    ReferenceCovariance,
+    aligned,
+    measure_reference,
+    with_groups_aligned,
+)
 from torch_bttda.frontends.signals import Band
-from torch_bttda.inputs.devices import to_host
-from torch_bttda.inputs.trials import Trials
-from torch_bttda.models.alignment import Levels, aligned, measure_levels, with_groups_aligned
 from torch_bttda.models.calibration import weights_within_classes
 from torch_bttda.models.folds import require_spare_trials
 from torch_bttda.nn.base import FittedLayer, fact, require_fit
 from torch_bttda.nn.state import State, decode_labels, encode_labels
-from torch_bttda.rules import check_rate
 
 
-class Census(FittedLayer):
+class PooledStatistics(FittedLayer):
     """What a network keeps of its trials so that it can be adapted without them.
 
-    That is each class's prior, its mean `Levels`, and its `contrasts` in `guiding_features`.
+    That is each class's prior, its `ReferenceCovariance`, and its contrast in `guiding_features`.
     """
 
     axes = {
@@ -34,9 +39,9 @@ class Census(FittedLayer):
         "contrasts": ("classes", "sources", "steps"),
     }
 
-    def levels(self, shares: Tensor | None = None) -> Levels:
+    def levels(self, shares: Tensor | None = None) -> ReferenceCovariance:
         """Return the levels of trials with these shares of the classes, or with the priors."""
-        by_class = Levels(self.n_live, self.log_powers, self.correlations)
+        by_class = ReferenceCovariance(self.n_live, self.log_powers, self.correlations)
         return by_class.mixed(to_host(self.priors) if shares is None else shares)
 
 
@@ -79,23 +84,23 @@ class DecoderNet(FittedLayer):
     ----------
     band : (low, high)
         In Hz. Subjects are aligned in it and its skirts, which reach a quarter further.
-    pool_worth : int
+    prior_sample_size : int
         As how many of a subject's own trials a fit on other subjects counts.
     """
 
     band: ClassVar[Band]
-    pool_worth: ClassVar[int]
+    prior_sample_size: ClassVar[int]
 
     def __init__(self, sfreq: float) -> None:
         super().__init__()
         self.sfreq = check_rate(sfreq)
-        self.census: Census | None = None
+        self.census: PooledStatistics | None = None
         self.adaptation: Adaptation | None = None
 
     @property
     def classes_(self) -> np.ndarray:
         """The sorted labels, in the order of the logits."""
-        return decode_labels(fact(require_census(self), "labels"))
+        return decode_labels(fact(require_statistics(self), "labels"))
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
@@ -119,7 +124,7 @@ class DecoderNet(FittedLayer):
         trials, shift = weights_within_classes(trials)
         trials = with_groups_aligned(trials, self.sfreq, self.band)
         state, contrasts = self.fit_decoder(trials, shift)
-        sums = measure_levels(trials, self.sfreq, self.band)._asdict()
+        sums = measure_reference(trials, self.sfreq, self.band)._asdict()
         census = {
             name: (own.movedim(0, -1) / trials.counts).movedim(-1, 0) for name, own in sums.items()
         }
@@ -129,21 +134,21 @@ class DecoderNet(FittedLayer):
             "labels": encode_labels(trials.classes),
         }
         census |= {"format_version": self.format_version, "trial_shape": torch.tensor(trials.shape)}
-        self.census = self.census or Census()
+        self.census = self.census or PooledStatistics()
         return state | {f"census.{name}": tensor for name, tensor in census.items()}
 
     def upgrade_state(self, state: State) -> State:
         """Also give the network the optional parts that the state has, and no others."""
         device = self.format_version.device
         has = {name.rpartition(".")[0] for name in state}
-        self.census = self.census or Census().to(device) if "census" in has else None
+        self.census = self.census or PooledStatistics().to(device) if "census" in has else None
         if "adaptation" not in has:
             self.adaptation = None
             return state
         adaptation = self.adaptation or Adaptation(None, self.trainable).to(device)
         if "adaptation.own" in has:
             adaptation.own = own = adaptation.own or self.new_like()
-            own.census = own.census or Census().to(device)
+            own.census = own.census or PooledStatistics().to(device)
         else:
             adaptation.own = None
         self.adaptation = adaptation.train(self.training)
@@ -175,7 +180,7 @@ class DecoderNet(FittedLayer):
         return X.new_zeros(len(X), 0, 0)
 
 
-def require_census(net: DecoderNet) -> Census:
+def require_statistics(net: DecoderNet) -> PooledStatistics:
     """Return what a network keeps of its trials, or say why it has nothing."""
     require_fit(net)
     if net.census is None:

@@ -7,19 +7,20 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from torch_bttda.frontends.evoked import RATE, Resampling, Waveforms, WaveletPower
-from torch_bttda.frontends.sources import EvokedSources
+from torch_bttda.data.trials import Step, Trials
+from torch_bttda.fitting.batched import fit_together
+from torch_bttda.fitting.driver import fit_unfitted
+from torch_bttda.frontends.evoked import RATE, EvokedSources, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
-from torch_bttda.inputs.trials import Step, Trials
 from torch_bttda.models.calibration import calibrate, weigh_members
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.folds import held_out_scores
+from torch_bttda.models.legacy import upgrade_erp_format_1
 from torch_bttda.models.stationary import StationaryLDA
-from torch_bttda.nn.fit import fit_model, unfitted_copy
+from torch_bttda.nn.base import unfitted_copy
 from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer, last_mode_courses
+from torch_bttda.nn.layers import BTTDALayer, last_mode_time_courses
 from torch_bttda.nn.state import State
-from torch_bttda.nn.together import fit_together
 
 # The members' weights before any trial is seen. With few trials, power is mostly noise.
 SHARES = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
@@ -51,7 +52,7 @@ class ERPNet(DecoderNet):
         "bias": ("classes",),
     }
     parameter_names = ("weight", "bias")
-    band, pool_worth = (1.0, 16.0), 120
+    band, prior_sample_size = (1.0, 16.0), 120
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq)
@@ -80,8 +81,8 @@ class ERPNet(DecoderNet):
         """
         sources = self.sources(self.resampling(X))
         waveforms = self.waveform[0](self.whitening(sources))
-        courses = last_mode_courses(self.waveform[1], waveforms)[:, :4]
-        power = last_mode_courses(self.power[1], self.power[0](sources))
+        courses = last_mode_time_courses(self.waveform[1], waveforms)[:, :4]
+        power = last_mode_time_courses(self.power[1], self.power[0](sources))
         return torch.cat([courses, interpolate(power[:, :1], courses.shape[2], mode="linear")], 1)
 
     def guiding_features(self, X: Tensor) -> Tensor:
@@ -93,13 +94,13 @@ class ERPNet(DecoderNet):
 
     def fit_decoder(self, trials: Trials, shift: Tensor) -> tuple[State, Tensor]:
         net = unfitted_copy(self)
-        fit_model(net.resampling, trials)
+        fit_unfitted(net.resampling, trials)
         n_times, n_kept = net.resampling.matrix.shape
         for layer in net.modules():
             if layer not in (net, net.resampling) and hasattr(layer, "sfreq"):
                 layer.sfreq = net.resampling.sfreq * n_kept / n_times
         resampled = trials.map(net.resampling).gathered()
-        fit_model(net.sources, resampled)
+        fit_unfitted(net.sources, resampled)
 
         whitened: list[Trials] = []
 
@@ -118,7 +119,7 @@ class ERPNet(DecoderNet):
 
     def upgrade_state(self, state: State) -> State:
         return super().upgrade_state(
-            _from_format_1(state) if "0.format_version" in state else state
+            upgrade_erp_format_1(state) if "0.format_version" in state else state
         )
 
     def _scores(self, resampled: Tensor) -> Tensor:
@@ -150,22 +151,3 @@ def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Tr
 def _centred(members: list[Tensor]) -> Tensor:
     scores = torch.stack(members, 2)
     return scores - scores.mean(1, keepdim=True)
-
-
-def _from_format_1(old: State) -> State:
-    """Format 1 was a sequence of the resampling and the rest, and each member scaled its scores."""
-    scalings = ("1.members.stationary.1.", "1.members.waveform.3.", "1.members.power.3.")
-    prefixes = {
-        "0.": "resampling.",
-        "1.members.stationary.0.": "stationary.",
-        "1.members.": "",
-        "1.": "",
-    }
-    state = {}
-    for name, tensor in old.items():
-        if not name.startswith(scalings):
-            prefix = next(filter(name.startswith, prefixes), "")
-            state[prefixes.get(prefix, "") + name.removeprefix(prefix)] = tensor
-    for name in ("mean", "gain"):
-        state[f"score_{name}"] = torch.stack([old[scaling + name] for scaling in scalings], -1)
-    return {**state, "trial_shape": old["0.trial_shape"]}

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.devices import to_host
-from torch_bttda.inputs.trials import Chunk, Step, Trials
-from torch_bttda.rules import require
+from torch_bttda.checks import require
+from torch_bttda.data.devices import to_host
+from torch_bttda.data.trials import Chunk, Step, Trials
 
 # Fits one model on each of several sets of trials, and returns their functions to scores.
 FitEach = Callable[[Sequence[Trials]], Sequence[Step]]
@@ -29,7 +29,7 @@ def require_spare_trials(trials: Trials) -> None:
     require(has_spare_trials(trials), "The number of trials", rule, trials.n_trials)
 
 
-def deal_folds(
+def assign_stratified_folds(
     known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor, n_folds: int = N_FOLDS
 ) -> Tensor:
     """Return the folds of some trials, dealt within each class by rank among all `known` keys.
@@ -45,7 +45,9 @@ def deal_folds(
     return folds
 
 
-def deal_groups(groups: Tensor | None, y: Tensor, keys: Tensor, n_folds: int) -> Tensor | None:
+def assign_group_folds(
+    groups: Tensor | None, y: Tensor, keys: Tensor, n_folds: int
+) -> Tensor | None:
     """Return folds that keep groups whole, dealt by the rank of each group's sum of `keys`.
 
     A fold without which some class would be missing gets -1. If none is left, returns None.
@@ -75,13 +77,16 @@ def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> HeldOut:
         return view(X).flatten(1).square().sum(1)
 
     known, y = trials.map(energy).gather()
-    by_group = deal_groups(trials.groups, y, known, N_FOLDS)
-    folds = deal_folds(known, y, known, y) if by_group is None else by_group
+    by_group = assign_group_folds(trials.groups, y, known, N_FOLDS)
+    folds = assign_stratified_folds(known, y, known, y) if by_group is None else by_group
 
     def dealt() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if by_group is not None:
             return trials.alongside(by_group)
-        return ((X, n, deal_folds(known, y, energy(X).cpu(), n.cpu())) for X, n in trials.read())
+        return (
+            (X, n, assign_stratified_folds(known, y, energy(X).cpu(), n.cpu()))
+            for X, n in trials.read()
+        )
 
     kept = list(dealt()) if trials.resident else None
 

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fact
 from torch_bttda.nn.standardize import entry_moments, reciprocal
 from torch_bttda.nn.state import State, decode_labels, encode_labels

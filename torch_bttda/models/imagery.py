@@ -8,15 +8,15 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from torch_bttda.data.arrays import signal_shape
+from torch_bttda.data.devices import chunk_size, split, to_host, upload
+from torch_bttda.data.trials import Chunk, Trials
 from torch_bttda.frontends.base import check_window, varying_entries
 from torch_bttda.frontends.periods import BandCovariances, fit_covariances
 from torch_bttda.frontends.whitening import mean_diagonal
-from torch_bttda.inputs.arrays import signal_shape
-from torch_bttda.inputs.devices import chunk_size, split, to_host, upload
-from torch_bttda.inputs.trials import Chunk, Trials
 from torch_bttda.models.decoder import DecoderNet
-from torch_bttda.models.folds import deal_folds, deal_groups
-from torch_bttda.models.format1 import Format1Imagery
+from torch_bttda.models.folds import assign_group_folds, assign_stratified_folds
+from torch_bttda.models.legacy import Format1Imagery
 from torch_bttda.models.stacking import stack_members
 from torch_bttda.models.tied import Discriminant, fit_tied, tied_scores
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, State
@@ -64,7 +64,7 @@ class ImageryNet(DecoderNet):
         *(f"{view}_{part}" for view in VIEWS for part in Discriminant._fields),
         *("weight", "bias", "window_weight", "window_bias"),
     )
-    band, pool_worth = (10.0, 24.0), 48
+    band, prior_sample_size = (10.0, 24.0), 48
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq)
@@ -207,7 +207,7 @@ def _folds_and_weights(C: Tensor, y: Tensor, trials: Trials) -> tuple[Tensor, Te
     """
     level = to_host(mean_diagonal(C).mean(1).flatten()).log()
     weights = (level - level.median()).square().clamp(min=1).reciprocal()
-    folds = deal_groups(trials.groups, y, level, N_FOLDS)
+    folds = assign_group_folds(trials.groups, y, level, N_FOLDS)
     if folds is None:
-        folds = deal_folds(level, y, level, y, N_FOLDS)
+        folds = assign_stratified_folds(level, y, level, y, N_FOLDS)
     return folds, weights * trials.gather_weights()

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_bttda.data.devices import for_solver
 from torch_bttda.frontends.whitening import identity_like
-from torch_bttda.inputs.devices import for_solver
 
 # In units of a trial's mean squared length: the most and the least ridge, and the median
 # eigenvalue of the trials' Gram matrix from which on the least will do.

@@ -6,16 +6,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torch_bttda.checks import check_rate
 from torch_bttda.core.tensor import kronecker
-from torch_bttda.frontends.evoked import gather_evoked
+from torch_bttda.data.devices import for_solver
+from torch_bttda.data.trials import Trials
+from torch_bttda.frontends.evoked import gather_evoked, smooth_scatter, weighted_contrasts
 from torch_bttda.frontends.signals import smoothing, steps
-from torch_bttda.frontends.sources import smooth_scatter, weighted_contrasts
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal
-from torch_bttda.inputs.devices import for_solver
-from torch_bttda.inputs.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
-from torch_bttda.rules import check_rate
 
 # The prior power of a class contrast, over its observed power.
 PRIOR = 0.4

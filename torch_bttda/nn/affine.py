@@ -8,8 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import as_tensor, check_shape
-from torch_bttda.inputs.devices import to_device
+from torch_bttda.data.arrays import as_tensor, check_shape
+from torch_bttda.data.devices import to_device
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer

@@ -3,16 +3,19 @@
 import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, ClassVar, Self
+from copy import deepcopy
+from typing import Any, ClassVar, Self, TypeVar
 
 import torch
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
-from torch_bttda.inputs.arrays import as_floats, as_tensor, check_shape, peek_shape
-from torch_bttda.inputs.devices import Device, check_device, streaming_if_short, to_device
-from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.data.arrays import as_floats, as_tensor, check_shape
+from torch_bttda.data.devices import Device, check_device, streaming_if_short, to_device
+from torch_bttda.data.trials import Trials
+from torch_bttda.io.epochs import peek_shape
+from torch_bttda.io.reading import as_trials
 from torch_bttda.nn.optimizers import is_left_out, warn_left_out
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
 
@@ -380,3 +383,21 @@ def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
     if fault:
         raise refusal(fault)
     return state
+
+
+Model = TypeVar("Model", bound=nn.Module)
+
+
+def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
+    """Return the layers of a model that still need a fit, except those inside such a layer."""
+    if isinstance(model, FittedLayer) and not model.is_fitted:
+        return [model]
+    return list(dict.fromkeys(m for child in model.children() for m in unfitted_layers(child)))
+
+
+def unfitted_copy(model: Model) -> Model:
+    """Return a copy of a model in which every layer needs a fit."""
+    copy = deepcopy(model)
+    for layer in fitted_layers(copy):
+        layer.input_shape = None
+    return copy

@@ -4,7 +4,7 @@ import numpy as np
 from torch import Tensor, nn
 
 from torch_bttda.core.lda import Discriminant, fit_head
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fact
 from torch_bttda.nn.standardize import entry_moments, reciprocal
 from torch_bttda.nn.state import Axes, State, decode_labels, encode_labels

@@ -8,19 +8,20 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor, nn
 
+from torch_bttda.checks import is_count, require
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.shortcuts.features import FeatureIndex, features_at_once
 from torch_bttda.core.tensor import expand, extract_cores, joined_cores, kronecker, mode_product
-from torch_bttda.inputs.arrays import check_modes
-from torch_bttda.inputs.devices import to_device, to_host
-from torch_bttda.inputs.trials import Trials, as_trials
+from torch_bttda.data.arrays import check_modes
+from torch_bttda.data.devices import to_device, to_host
+from torch_bttda.data.trials import Trials
+from torch_bttda.io.reading import as_trials
 from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure, set_state
 from torch_bttda.nn.block import Block, blocks_axes, blocks_state, orthonormal, random_block
 from torch_bttda.nn.state import Axes, State, trial_shape
-from torch_bttda.rules import is_count, require
 
 OUTPUTS = ("features", "reconstruction", "sources")
 
@@ -313,7 +314,7 @@ def sum_of_blocks(layer: BTTDALayer, cores: Sequence[Tensor]) -> Tensor:
     return reduce(torch.add, (expand(G, list(block.patterns), start=1) for G, block in pairs))
 
 
-def last_mode_courses(layer: BTTDALayer, X: Tensor) -> Tensor:
+def last_mode_time_courses(layer: BTTDALayer, X: Tensor) -> Tensor:
     """Send trials through each block's weights on all modes but the last: (trials, rows, DK)."""
     filters = torch.cat([kronecker(U[:-1]) for U in layer.factors()[0]], 1)
     return filters.T.to(X.dtype) @ X.flatten(1, -2)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.inputs.arrays import signal_shape
+from torch_bttda.data.arrays import signal_shape
 
 FORMAT_VERSION = 2
 

@@ -1,6 +1,6 @@
 """The paper's study, behind `torch-bttda benchmark`. It has no public Python names."""
 
-from torch_bttda.extras import needs_extra
+from torch_bttda.checks import needs_extra
 
 with needs_extra("moabb"):
     import jsonargparse  # noqa: F401

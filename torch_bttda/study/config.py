@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from torch_bttda.checks import is_count, is_share, require
 from torch_bttda.core.settings import MAX_ITER, TOL, Settings
+from torch_bttda.data.devices import check_device
 from torch_bttda.estimators.search import THETAS
-from torch_bttda.inputs.devices import check_device
-from torch_bttda.rules import is_count, is_share, require
 
 
 @dataclass

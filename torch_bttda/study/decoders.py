@@ -2,14 +2,21 @@
 
 from typing import Any
 
+from moabb.pipelines.features import AugmentedDataset
+from pyriemann.classification import MDM, FgMDM
+from pyriemann.estimation import Covariances, ERPCovariances, XdawnCovariances
+from pyriemann.spatialfilters import CSP
+from pyriemann.tangentspace import TangentSpace
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import StratifiedKFold
 from sklearn.pipeline import make_pipeline
+from sklearn.svm import SVC
 
 import torch_bttda
+from torch_bttda.checks import require
 from torch_bttda.estimators.morlet import MorletTransformer
-from torch_bttda.rules import require
 from torch_bttda.study.config import Study
-from torch_bttda.study.peers import peer_steps
 
 # How each of the paper's decoders narrows the search.
 SEARCHES: dict[str, dict[str, Any]] = {
@@ -52,3 +59,23 @@ def search_options(name: str, study: Study) -> dict[str, Any]:
     if options["toeplitz"] is None:
         options["toeplitz"] = [-1] if study.paradigm == "erp" else []
     return options
+
+
+def peer_steps(paradigm: str, n_channels: int) -> dict[str, list[Any]]:
+    """Return the steps of each peer's pipeline, by its name."""
+    if paradigm == "erp":
+        xdawn = XdawnCovariances(4, estimator="oas", xdawn_estimator="oas")
+        return {
+            "XdawnCov+TS+SVM": [xdawn, TangentSpace(), SVC()],
+            "XdawnCov+TS+LR": [xdawn, TangentSpace(), LogisticRegression()],
+            "XdawnCov+MDM": [xdawn, MDM()],
+            "ERPCov+MDM": [ERPCovariances(estimator="oas"), MDM()],
+        }
+    covariances = Covariances("oas")
+    delays = AugmentedDataset(order=4 if n_channels < 20 else 2, lag=2)
+    return {
+        "ACM+TS+SVM": [delays, covariances, TangentSpace(), SVC(kernel="linear")],
+        "TS+LR": [covariances, TangentSpace(), LogisticRegression()],
+        "FgMDM": [covariances, FgMDM()],
+        "CSP+LDA": [covariances, CSP(6), LinearDiscriminantAnalysis()],
+    }

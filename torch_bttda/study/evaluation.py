@@ -9,7 +9,7 @@ from moabb.evaluations.splitters import WithinSessionSplitter
 from sklearn.model_selection import cross_validate
 from tqdm import tqdm
 
-from torch_bttda.inputs.files import RecordingFile
+from torch_bttda.io.files import RecordingFile
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import make_decoder
 from torch_bttda.study.store import Score, Store

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from torch_bttda.outputs import write_csv, written_whole
+from torch_bttda.io.writing import atomic_write, write_csv
 from torch_bttda.study.evaluation import Failure
 from torch_bttda.study.statistics import COLUMNS, COMBINED, compare
 from torch_bttda.study.store import Score
@@ -28,7 +28,7 @@ def write_report(
     if statistics.empty:
         (folder / "meta_analysis.png").unlink(missing_ok=True)
     else:
-        with written_whole(folder / "meta_analysis.png") as draft:
+        with atomic_write(folder / "meta_analysis.png") as draft:
             _draw(statistics, list(subjects.columns)).savefig(draft, dpi=150)
     return means
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch_bttda
-from torch_bttda.outputs import written_whole
+from torch_bttda.io.writing import atomic_write
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import search_options
 from torch_bttda.study.subjects import Subject
@@ -69,7 +69,7 @@ class Store:
 
 def write_json(path: Path, value: Any) -> None:
     """Write a value, whole or not at all."""
-    with written_whole(path) as draft:
+    with atomic_write(path) as draft:
         draft.write_text(json.dumps(value, indent=1, default=str) + "\n", encoding="utf-8")
 
 

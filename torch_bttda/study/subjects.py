@@ -13,8 +13,8 @@ from moabb.datasets.base import BaseDataset
 from moabb.datasets.fake import FakeDataset
 from moabb.paradigms import P300, MotorImagery
 
-from torch_bttda.inputs.files import SUFFIXES, RecordingFile, read_recording
-from torch_bttda.rules import require
+from torch_bttda.checks import require
+from torch_bttda.io.files import SUFFIXES, RecordingFile, read_recording
 from torch_bttda.study.config import Folder, Moabb, Study
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_bttda.core.scatter import Noise, Projection
 from torch_bttda.core.tensor import Factors, gram, multiply_pairs, pair_modes, reduce_pairs
-from torch_bttda.inputs.trials import Trials
+from torch_bttda.data.trials import Trials
 
 # The most entries that second moments may have: 128 MB.
 MAX_MOMENTS = 2**24

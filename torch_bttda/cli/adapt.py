@@ -1,0 +1,81 @@
+"""`torch-bttda adapt`: from a checkpoint and a new recording to a new checkpoint."""
+
+import argparse
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torch_bttda.checks import check_rate
+from torch_bttda.cli.train import plain_messages
+from torch_bttda.io.paths import absolute
+from torch_bttda.io.writing import atomic_write
+from torch_bttda.lightning.checkpoint import read_checkpoint
+from torch_bttda.lightning.datamodule import FILE_OPTIONS, TrialsDataModule
+from torch_bttda.lightning.module import BTTDAModule
+from torch_bttda.lightning.recordings import Recordings
+from torch_bttda.transfer.layers import adapt_layers
+
+# What only a resumed run needs. It would not suit the adapted layers.
+RUN_STATE = ("optimizer_states", "lr_schedulers", "callbacks")
+
+
+def main(args: list[str]) -> None:
+    """Run the command. A user's mistake ends it with one message, and no traceback."""
+    options = vars(_parser().parse_args(args))
+    with plain_messages():
+        output = Path(options["output"]).expanduser()
+        if output.exists():
+            raise FileExistsError(f"'{output}' exists already. Give another --output.")
+        rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
+        file_options = {
+            name: options[f"data.{name}"] for name in FILE_OPTIONS if name != "groups_key"
+        }
+        data = Recordings(None, absolute(options["data.path"]), None, file_options, rate, 0)
+        checkpoint = _adapted(options["ckpt_path"], data, labelled=not options["unlabelled"])
+        with atomic_write(output) as draft, draft.open("wb") as file:
+            torch.save(checkpoint, file)
+    n_trials = sum(map(len, data.sources(labelled=False)))
+    kind = "unlabelled" if options["unlabelled"] else "labelled"
+    print(f"Adapted to {n_trials} {kind} trials. The checkpoint is {output}")
+
+
+def _parser() -> argparse.ArgumentParser:
+    about = "Adapt a checkpoint to a new subject or session, and write a new one."
+    parser = argparse.ArgumentParser("torch-bttda adapt", description=about, allow_abbrev=False)
+    parser.add_argument("--ckpt_path", required=True, help="The checkpoint, which stays as it is.")
+    parser.add_argument("--data.path", required=True, nargs="+", help="The new recordings.")
+    parser.add_argument("--output", default="adapted.ckpt", help="The new checkpoint.")
+    parser.add_argument("--unlabelled", action="store_true", help="Read no labels.")
+    kinds = {"sfreq": float, "x_key": str, "y_key": str, "trial_axis": int, "channel_axis": int}
+    for name, kind in kinds.items():
+        parser.add_argument(f"--data.{name}", type=kind, help="As for `torch-bttda fit`.")
+    return parser
+
+
+def _adapted(path: str, data: Recordings, *, labelled: bool) -> dict[str, Any]:
+    checkpoint = read_checkpoint(path)
+    module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu")
+    if module.description is None:
+        raise ValueError(f"'{path}' holds a model that was never fitted.")
+    sources = data.sources(labelled=labelled)
+    # Alignment takes care of another unit, which is then the model's.
+    described = replace(module.description, amplitude=sources[0].description.amplitude)
+    X = data.trials(described, labelled=labelled).to(next(module.parameters()).dtype)
+    module.model = adapt_layers(module.model, X, data.numbers(described) if labelled else None)
+    module.description = described
+
+    checkpoint = {key: value for key, value in checkpoint.items() if key not in RUN_STATE}
+    earlier = checkpoint.get(TrialsDataModule.__qualname__, {})
+    trained_on = {*earlier.get("trained_on", [earlier.get("fingerprint", "")])}
+    trained_on |= {source.digest for source in sources if labelled}
+    # It names no recording, so that a test gets new trials, and warns of these.
+    checkpoint[TrialsDataModule.__qualname__] = {
+        "description": asdict(described),
+        "fingerprint": "",
+        "trained_on": sorted(trained_on),
+        "is_simulated": False,
+        "options": {},
+    }
+    return {**checkpoint, "state_dict": module.state_dict()}

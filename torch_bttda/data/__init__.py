@@ -1,0 +1,1 @@
+"""Checked data: what they are, how they are held, and how they reach a device."""

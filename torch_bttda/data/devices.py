@@ -1,0 +1,154 @@
+"""Where tensors lie and how they travel. Paths follow what a device can do, not its name."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_bttda.data.distributed import is_distributed
+
+T = TypeVar("T")
+Device = torch.device | str | None
+
+HOST = torch.device("cpu")
+# Values per chunk: within the cache on a CPU, enough to keep an accelerator busy.
+HOST_CHUNK, DEVICE_CHUNK = 2**19, 2**24
+# Factorising a batch of n x n matrices pays on a device from about this count * n**3 on. Below it,
+# launching the solver and waiting for it take longer than the CPU needs for the whole problem.
+LARGE = 2**20
+
+_is_kept = ContextVar("is_kept", default=False)
+_is_short = ContextVar("is_short", default=False)
+
+
+@contextmanager
+def keep_on_device(enabled: bool = True) -> Iterator[None]:
+    """Make the fits inside a `with` block solve even their smallest problems on their device.
+
+    By default a lone small eigenproblem goes to the CPU, where it is quicker. A device without
+    float64 still has to send it there.
+    """
+    token = _is_kept.set(enabled)
+    try:
+        yield
+    finally:
+        _is_kept.reset(token)
+
+
+def is_kept_on_device() -> bool:
+    """Whether `keep_on_device` is in force, which other processes have to be told."""
+    return _is_kept.get()
+
+
+def has_float64(device: torch.device) -> bool:
+    """Whether a device can compute in double precision. Apple's cannot."""
+    try:
+        return device.type == "cpu" or torch.empty(1, dtype=torch.float64, device=device).ndim == 1
+    except (TypeError, RuntimeError):
+        return False
+
+
+def sums_device(device: torch.device) -> torch.device:
+    """Return where the float64 sums over data on some device are kept."""
+    return device if has_float64(device) else HOST
+
+
+def solver_device(device: torch.device, size: int, count: int = 1) -> torch.device:
+    """Return where to factorise `count` float64 matrices of some size, for data on a device."""
+    return sums_device(device) if _is_kept.get() or count * size**3 >= LARGE else HOST
+
+
+def for_solver(matrices: Tensor) -> Tensor:
+    """Return square matrices where they are best factorised."""
+    size = matrices.shape[-1]
+    return matrices.to(solver_device(matrices.device, size, math.prod(matrices.shape[:-2])))
+
+
+def free_bytes(device: torch.device) -> float:
+    """Return a device's free memory. One that does not tell is tried until it fails."""
+    if _is_short.get():
+        return 0
+    backend = getattr(torch, device.type, None)
+    if backend is None or not hasattr(backend, "mem_get_info"):
+        return math.inf
+    cached = backend.memory_reserved(device) - backend.memory_allocated(device)
+    return float(backend.mem_get_info(device)[0] + cached)
+
+
+def streaming_if_short(fit: Callable[[], T], distributed: bool | None = False) -> T:
+    """Run a fit, and if its device runs out of memory, again with only small chunks there.
+
+    Ranks that share a fit would lose step with one that starts again, so they get the error.
+    """
+    try:
+        return fit()
+    except torch.OutOfMemoryError:
+        if distributed is not False and is_distributed():
+            raise
+    token = _is_short.set(True)  # outside the handler, whose traceback holds on to the memory
+    try:
+        return fit()
+    finally:
+        _is_short.reset(token)
+
+
+def to_device(X: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """Move a tensor, in `dtype` or its own, and in float32 if the device has no float64.
+
+    On MPS a cast within a move can silently write nothing, so the host does the cast.
+    """
+    dtype = dtype or X.dtype
+    if X.device == device:
+        return X.to(dtype)
+    if dtype == torch.float64 and not has_float64(device):
+        dtype = torch.float32
+    return X.to(dtype).to(device) if X.is_cpu else X.to(device).to(dtype)
+
+
+def upload(chunk: Tensor, like: Tensor) -> Tensor:
+    """Send a chunk to the device of `like`. From pinned memory, the copy overlaps the last work."""
+    has_own_memory = hasattr(getattr(torch, like.device.type, None), "mem_get_info")
+    if chunk.is_cpu and has_own_memory:
+        return chunk.to(like.dtype).pin_memory().to(like.device, non_blocking=True)
+    return to_device(chunk, like.device, like.dtype)
+
+
+def to_host(X: Tensor) -> Tensor:
+    """Bring a tensor to the CPU in float64."""
+    return to_device(X, HOST, torch.float64)
+
+
+def widen(X: Tensor) -> Tensor:
+    """Return float64, on the tensor's own device if that has the type."""
+    return X if X.dtype == torch.float64 else to_device(X, sums_device(X.device), torch.float64)
+
+
+def check_device(device: torch.device | str) -> torch.device:
+    """Return a device that exists here, with its index."""
+    try:
+        return torch.empty(0, device=device).device
+    except (RuntimeError, AssertionError, ImportError) as error:
+        raise ValueError(f"device must be one that torch can use here, got {device!r}.") from error
+
+
+def usable_device(device: Device) -> torch.device:
+    """Return the device if this machine has it: a model fitted on a GPU must open anywhere."""
+    try:
+        return check_device(device or HOST)
+    except ValueError:
+        return HOST
+
+
+def chunk_size(example: Tensor) -> int:
+    """Return how many trials like this one make a chunk on its device."""
+    n_values = HOST_CHUNK if example.is_cpu or _is_short.get() else DEVICE_CHUNK
+    return max(1, n_values // max(1, example.numel()))
+
+
+def split(X: Tensor, size: int) -> list[Tensor]:
+    """Cut trials into chunks. Unlike `Tensor.split`, this works on the lazy device too."""
+    return [X[start : start + size] for start in range(0, max(len(X), 1), size)]

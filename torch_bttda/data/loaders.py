@@ -1,0 +1,177 @@
+"""Trials that arrive in batches and are read again for every pass."""
+
+import copy
+import random
+import warnings
+from collections import Counter
+from collections.abc import Generator, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils import data
+
+from torch_bttda.data.arrays import as_tensor
+from torch_bttda.data.batches import label_of_each_trial, trials_of
+from torch_bttda.data.distributed import is_distributed
+from torch_bttda.data.labels import as_labels, check_alike
+
+
+def is_loader(X: Any) -> bool:
+    """Whether `X` yields batches of trials and labels, rather than being the trials."""
+    if isinstance(X, list | tuple):
+        first = X[0] if X else None
+        if isinstance(first, Mapping):
+            return True
+        is_batch = isinstance(first, list | tuple) and len(first) >= 2
+        return is_batch and len(getattr(X[0][0], "shape", ())) > np.ndim(X[0][1])
+    is_trials = any(hasattr(X, name) for name in ("shape", "__array__", "info"))
+    is_data = isinstance(X, Iterable | data.Dataset) and not isinstance(X, str | bytes | dict)
+    return is_data and not is_trials
+
+
+class Batches:
+    """Checked `(X, labels)` batches that hold the same trials on every pass."""
+
+    def __init__(self, loader: Any) -> None:
+        if isinstance(loader, Iterator):
+            raise TypeError(
+                f"Fitting makes several passes, but a {type(loader).__name__} is a one-shot "
+                "iterator. Pass a DataLoader or a list of (X, y) batches."
+            )
+        if isinstance(loader, data.Dataset):
+            raise TypeError(
+                f"Fitting reads batches, but {type(loader).__name__} is a dataset. "
+                "Pass DataLoader(dataset, batch_size=256)."
+            )
+        self._loader = each_trial_once(loader) if isinstance(loader, data.DataLoader) else loader
+        self._counts: Counter[Any] | None = None
+
+    def __iter__(self) -> Iterator[tuple[Tensor, np.ndarray]]:
+        n_trials, shape, first, counts = 0, None, None, Counter[Any]()
+        for batch in self._loader:
+            if not isinstance(batch, list | tuple | Mapping) or len(batch) < 2:
+                raise TypeError(f"Each batch must be (X, y, ...), got {batch!r:.80}.")
+            X = as_tensor(trials_of(batch), first_trial=n_trials)
+            shape = shape or tuple(X.shape[1:])
+            if X.shape[1:] != shape:
+                raise ValueError(
+                    f"All trials must have the same shape and length, but trial 0 has {shape} "
+                    f"and trial {n_trials} has {tuple(X.shape[1:])}."
+                )
+            if len(X):
+                labels = as_labels(label_of_each_trial(batch), len(X), first_trial=n_trials)
+                first = labels[0].item() if first is None else first
+                check_alike(first, labels[0].item(), n_trials)
+                counts.update(labels.tolist())
+                yield X, labels
+            n_trials += len(X)
+        if self._counts is not None and self._counts.total() != n_trials:
+            raise ValueError(
+                "The loader must give the same trials on every pass, but gave "
+                f"{self._counts.total()} and then {n_trials}. A one-shot iterator cannot serve."
+            )
+        if self._counts not in (None, counts):
+            warnings.warn(
+                "The loader gives other labels on each pass, so the fit's class means are off. "
+                "Fit from a loader that neither draws nor mixes its trials at random.",
+                stacklevel=2,
+            )
+        self._counts = counts
+
+
+def each_trial_once(loader: data.DataLoader[Any], *, sampler: Any = None) -> data.DataLoader[Any]:
+    """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling.
+
+    `sampler` stands in for the loader's own.
+    """
+    options: dict[str, Any] = {"batch_size": loader.batch_size}
+    if sampler is not None:
+        options["sampler"] = _indices(sampler)
+    elif not isinstance(loader.dataset, data.IterableDataset):
+        # Without a batch sampler, the dataset itself makes a batch of each index.
+        name = "sampler" if loader.batch_sampler is None else "batch_sampler"
+        options = {name: _indices(getattr(loader, name))}
+        options["batch_size"] = None if loader.batch_sampler is None else 1
+    # braindecode's AugmentedDataLoader transforms and mixes trials as it collates them.
+    augments = loader.collate_fn is getattr(loader, "collated_tr", None)
+    plain = data.DataLoader(
+        loader.dataset,
+        collate_fn=data.default_collate if augments else loader.collate_fn,
+        num_workers=loader.num_workers,
+        worker_init_fn=loader.worker_init_fn,
+        multiprocessing_context=loader.multiprocessing_context,
+        persistent_workers=loader.num_workers > 0,
+        generator=torch.Generator(),  # or each pass would advance the global random state
+        **options,
+    )
+    twin = copy.copy(loader)  # a subclass may do more to its batches
+    vars(twin).update(vars(plain), batch_size=loader.batch_size)
+    return twin
+
+
+def sampler_of(loader: data.DataLoader[Any]) -> Any:
+    """Return what picks a loader's trials, from inside torch's batch sampler if there is one."""
+    sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
+    return sampler.sampler if _draws_as(sampler, data.BatchSampler) else sampler  # type: ignore[union-attr]
+
+
+def is_ordered(sampler: Any) -> bool:
+    """Whether a sampler gives the same trials in the same order in every epoch."""
+    if isinstance(sampler, data.DistributedSampler) and sampler.shuffle:
+        return False
+    first, second = _draws(sampler, 2)
+    return str(first) == str(second)  # an index may be an array
+
+
+def warn_if_undersampled(sampler: Any) -> None:
+    """Say that a fit reads more than an epoch does, if a `RandomSampler` draws only a part."""
+    if _draws_as(sampler, data.RandomSampler) and len(sampler) < len(sampler.data_source):
+        warnings.warn(
+            f"RandomSampler(num_samples={len(sampler)}) draws other trials in each epoch, so the "
+            f"layers are fitted on all {len(sampler.data_source)}. To keep trials out, use a "
+            "Subset or a SubsetRandomSampler.",
+            stacklevel=2,
+        )
+
+
+def _indices(sampler: Any) -> Any:
+    """Return every index that one of torch's samplers can draw, or one draw of any other."""
+    if _draws_as(sampler, data.BatchSampler):
+        return data.BatchSampler(_indices(sampler.sampler), sampler.batch_size, drop_last=False)
+    if isinstance(sampler, data.DistributedSampler):
+        shard = range(sampler.rank, len(sampler.dataset), sampler.num_replicas)  # type: ignore[arg-type]
+        n_ranks = torch.distributed.get_world_size() if is_distributed() else 1
+        if type(sampler) is data.DistributedSampler and sampler.num_replicas == n_ranks:
+            return shard
+        drawn = _draws(sampler)[0]
+        return drawn[:-1] if len(drawn) == len(shard) + 1 else drawn  # padding comes last
+    if _draws_as(sampler, data.SequentialSampler) or _draws_as(sampler, data.RandomSampler):
+        return range(len(sampler.data_source))
+    if _draws_as(sampler, data.WeightedRandomSampler):
+        return sampler.weights.nonzero().flatten().tolist()
+    if _draws_as(sampler, data.SubsetRandomSampler):
+        return [int(index) for index in sampler.indices]
+    return _draws(sampler)[0]
+
+
+def _draws_as(sampler: Any, kind: Any) -> bool:
+    """Whether a sampler is of a kind; a subclass with its own `__iter__` picks its own trials."""
+    return isinstance(sampler, kind) and type(sampler).__iter__ is kind.__iter__
+
+
+def _draws(sampler: Any, count: int = 1) -> list[list[Any]]:
+    """Return a sampler's next epochs, and leave its counters and generators as they are."""
+    if isinstance(sampler, Generator):
+        raise TypeError(
+            f"The loader's sampler is a {type(sampler).__name__}, a one-shot iterator that the "
+            "fit would use up. Give a list of indices."
+        )
+    twin = copy.copy(sampler)
+    generators = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
+    for name, value in list(getattr(twin, "__dict__", {}).items()):
+        if isinstance(value, generators):
+            setattr(twin, name, copy.deepcopy(value))
+    with torch.random.fork_rng(devices=[]):
+        return [list(twin) for _ in range(count)]

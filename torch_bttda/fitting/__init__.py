@@ -1,0 +1,1 @@
+"""Fitting the layers of a model, directly or inside a training loop."""

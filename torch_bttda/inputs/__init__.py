@@ -1,1 +1,0 @@
-"""The one gate that turns what users bring into checked tensors."""

@@ -1,0 +1,1 @@
+"""Reading arrays, MNE containers, loaders and files, and writing files."""

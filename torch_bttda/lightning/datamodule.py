@@ -1,0 +1,261 @@
+"""The data module: arrays, epochs, files or simulated data, split for training."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch.utils.data import DataLoader, DistributedSampler
+
+from torch_bttda.checks import check_rate, is_count, is_share, plain, require
+from torch_bttda.io.paths import Paths, absolute
+from torch_bttda.lightning._compat import DataModule, epochs_done
+from torch_bttda.lightning.datasets import Part
+from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.options import (
+    RemembersGiven,
+    defaults_of,
+    differing,
+    listed,
+    warn,
+    warn_no_effect,
+)
+from torch_bttda.lightning.recordings import Recordings
+from torch_bttda.lightning.sources import from_memory
+from torch_bttda.lightning.splits import PARTS
+
+FILE_OPTIONS = ("x_key", "y_key", "groups_key", "trial_axis", "channel_axis")
+SPLIT_OPTIONS = ("val_share", "test_share", "test_path", "groups_key", "seed")
+
+
+class TrialsDataModule(DataModule, RemembersGiven):
+    """Labelled trials from arrays, epochs or files; with none of these, simulated ones.
+
+    Batches are `(X, y)`: float32 trials, and each label's place in `classes_`.
+
+    Parameters
+    ----------
+    X : array of shape (trials, D1, ..., DK), or Epochs, optional
+    y : array of shape (trials,), optional
+        Labels. For Epochs, the event codes by default, which a fitted model reads by name.
+    groups : array of shape (trials,), optional
+        Runs, sessions or subjects, which the split keeps whole. Without them it is stratified.
+    path : str or list of str, optional
+        Recordings (.npz, .mat, MNE's -epo.fif or EEGLAB's .set): files, folders or patterns such
+        as 'day*.npz'. Channels are matched by name, and without groups_key each file is a group.
+    test_path : str or list of str, optional
+        Recordings to hold out whole for the test, in place of test_share. They may be among path's.
+    sfreq : float, optional
+        The sampling rate in Hz, for data that do not tell it.
+    x_key : str, optional
+        The file's variable with the trials, where that is ambiguous.
+    y_key : str, optional
+        The file's variable, or the epochs' metadata column, with the labels.
+    groups_key : str, optional
+        The variable or metadata column with the groups.
+    trial_axis : int, optional
+        The axis of the file's array that counts the trials, where that is ambiguous.
+    channel_axis : int, optional
+        The axis with the channels, if that is not the first of the others.
+    val_share : float
+        The share of the trials, or of the groups, to validate on.
+    test_share : float
+        The share to test on.
+    batch_size : int
+        Trials per batch and process.
+    num_workers : int
+        Worker processes for each loader.
+    seed : int
+        Seeds the split, the shuffling and the simulation.
+    """
+
+    def __init__(
+        self,
+        X: Any = None,
+        y: Any = None,
+        *,
+        groups: Any = None,
+        path: Paths | None = None,
+        test_path: Paths | None = None,
+        sfreq: float | None = None,
+        x_key: str | None = None,
+        y_key: str | None = None,
+        groups_key: str | None = None,
+        trial_axis: int | None = None,
+        channel_axis: int | None = None,
+        val_share: float = 0.2,
+        test_share: float = 0.2,
+        batch_size: int = 64,
+        num_workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if test_path is not None:
+            if test_share not in (0, defaults_of(TrialsDataModule)["test_share"]):
+                warn_no_effect({"test_share": test_share}, "test_path names the test's trials")
+            test_share = 0.0
+        shares = (val_share, test_share)
+        is_split = all(map(is_share, shares)) and sum(shares) <= 1
+        require(is_split, "val_share and test_share", ">= 0, and together at most 1", shares)
+        require(is_count(batch_size), "batch_size", "an integer >= 1", batch_size)
+        require(seed == 0 or is_count(seed), "seed", "an integer >= 0", seed)
+        if X is not None and path is not None:
+            raise ValueError("Give X or path, not both.")
+        if X is None and (y is not None or groups is not None):
+            raise ValueError("y and groups go with X. For a file, give y_key and groups_key.")
+        values = (x_key, y_key, groups_key, trial_axis, channel_axis)
+        file_options = dict(zip(FILE_OPTIONS, values, strict=True))
+        if path is None and any(value is not None for value in values):
+            raise ValueError(f"{', '.join(FILE_OPTIONS)} describe a file, but no path is given.")
+        if path is None and test_path is not None:
+            raise ValueError("test_path holds files out of a fit on path, but no path is given.")
+        self.path, self.test_path = absolute(path), absolute(test_path)
+        self.sfreq = None if sfreq is None else check_rate(sfreq)
+        self.val_share, self.test_share = float(val_share), float(test_share)
+        self.batch_size, self.num_workers, self.seed = int(batch_size), num_workers, int(seed)
+        in_memory = None if X is None else from_memory(X, y, groups)
+        self._recordings = Recordings(
+            in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed
+        )
+        self._saved: dict[str, Any] | None = None
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The sorted labels: a fitted model's, or else the data's."""
+        return np.array(self._describe().classes)
+
+    @property
+    def files_(self) -> dict[str, int]:
+        """The files that are read, in the order of their trials, and how many each has."""
+        return {s.path: len(s) for s in self._data().sources(labelled=False) if s.path}
+
+    def setup(self, stage: str) -> None:
+        if stage == "fit":
+            self._saved = None
+        self._data().sources(labelled=stage != "predict")
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader("train")
+
+    def val_dataloader(self) -> Any:
+        is_fitting = self.trainer is not None and self.trainer.state.fn == "fit"
+        return [] if is_fitting and not self._rows("val") else self._loader("val")
+
+    def test_dataloader(self) -> DataLoader[Any]:
+        return self._loader("test")
+
+    def predict_dataloader(self) -> DataLoader[Any]:
+        return self._loader("predict")
+
+    def state_dict(self) -> dict[str, Any]:
+        if self._saved is not None and not self._is_fitting():
+            return self._saved
+        data, parts = self._data(), self._parts()
+        trained_on = {*data.digests(parts == 0), *(self._saved or {}).get("trained_on", ())}
+        return {
+            "description": asdict(self._describe()),
+            "fingerprint": data.fingerprint(),
+            "trained_on": sorted(trained_on),
+            "parts": torch.from_numpy(parts),
+            "is_simulated": data.is_simulated,
+            "options": self._options_in_force(),
+        }
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._saved = state_dict
+        if self.trainer is None or self.trainer.state.fn == "predict":
+            return
+        own, saved = self._options(), state_dict["options"]
+        changed = differing(own, saved, self.given_options & {*SPLIT_OPTIONS})
+        if self._has_saved_split():
+            theirs = listed({name: saved.get(name) for name in changed})
+            warn_no_effect(changed, f"these trials keep the checkpoint's split, made with {theirs}")
+        elif not self._is_fitting():
+            ignored = differing(changed, defaults_of(TrialsDataModule), {*changed} - {"test_path"})
+            # A share of 0 or 1 asks for no more than is done, and a seed also makes a simulation.
+            ignored = {k: v for k, v in ignored.items() if not ("share" in k and v in (0, 1))}
+            if self._data().is_simulated:
+                ignored.pop("seed", None)
+            warn_no_effect(ignored, "a checkpoint is scored on all trials of a new recording")
+
+    def _data(self) -> Recordings:
+        module = self.trainer and self.trainer.lightning_module
+        self._recordings.simulate_for(getattr(module, "hparams", {}).get("paradigm"))
+        return self._recordings
+
+    def _options(self) -> dict[str, Any]:
+        names = ("sfreq", "val_share", "test_share", "batch_size", "seed")
+        options = {**{name: getattr(self, name) for name in names}, **self._data().options()}
+        return {name: plain(name, value) for name, value in options.items()}
+
+    def _options_in_force(self) -> dict[str, Any]:
+        if self._saved is None or not self._has_saved_split():
+            return self._options()
+        return self._options() | {name: self._saved["options"].get(name) for name in SPLIT_OPTIONS}
+
+    def _describe(self) -> Description:
+        """Return what a fitted model expects, or else what the data are."""
+        module = self.trainer and self.trainer.lightning_module
+        if isinstance(fitted := getattr(module, "description", None), Description):
+            return fitted
+        if self._saved is not None:
+            return Description(**self._saved["description"])
+        return self._data().describe()
+
+    def _is_fitting(self) -> bool:
+        return self.trainer is None or self.trainer.state.fn == "fit"
+
+    def _has_saved_split(self) -> bool:
+        return self._saved is not None and self._saved["fingerprint"] == self._data().fingerprint()
+
+    def _parts(self) -> np.ndarray:
+        # The checkpoint's own split keeps its training trials out of any later score.
+        if self._saved is not None and self._has_saved_split():
+            return np.asarray(self._saved["parts"].cpu())
+        return self._data().split(self._describe(), (self.val_share, self.test_share), self.seed)
+
+    def _rows(self, part: str) -> list[int]:
+        if part == "predict":
+            return list(range(sum(map(len, self._data().sources(labelled=False)))))
+        is_scoring = part != "train" and not self._is_fitting()
+        if self._saved is None or not is_scoring or self._has_saved_split():
+            chosen = self._parts() == PARTS.index(part)
+        else:
+            held = self._data().held_out()
+            chosen = held if part == "test" and held.any() else ~held
+            trained_on = self._saved.get("trained_on", [self._saved["fingerprint"]])
+            if seen := [v for k, v in self._data().digests(chosen).items() if k in trained_on]:
+                names = [Path(path).name if path else "X" for path in seen]
+                warn(f"The checkpoint was trained on trials of {names}: the scores are too high.")
+        rows: list[int] = np.flatnonzero(chosen).tolist()
+        return rows
+
+    def _loader(self, part: str) -> DataLoader[Any]:
+        trainer, description, data = self.trainer, self._describe(), self._data()
+        X = data.trials(description, labelled=part != "predict")
+        numbers = None if part == "predict" else data.numbers(description)
+        if not (rows := self._rows(part)):
+            raise ValueError(
+                f"The {part} part has none of the {len(X)} trials; val_share is "
+                f"{self.val_share:g} and test_share is {self.test_share:g}."
+            )
+        if not self._is_fitting():
+            rank_zero_info(f"Using {len(rows)} of the {len(X)} trials{data.origin(rows)}.")
+        is_double = trainer is not None and trainer.precision == "64-true"
+        dataset = Part(X, numbers, rows, description, torch.float64 if is_double else torch.float32)
+        # Every rank evaluates every trial: padded shards would count some twice.
+        ranks, seed = (1, 0), self.seed
+        if trainer is not None and part == "train":
+            ranks, seed = (
+                (trainer.world_size, trainer.global_rank),
+                self._options_in_force()["seed"],
+            )
+        sampler: Any = DistributedSampler(dataset, *ranks, shuffle=part == "train", seed=seed)
+        if trainer is not None:
+            # On a resume, workers fetch their first batches before Lightning sets the epoch.
+            sampler.set_epoch(epochs_done(trainer))
+        return DataLoader(
+            dataset, batch_size=self.batch_size, sampler=sampler, num_workers=self.num_workers
+        )

@@ -1,0 +1,1 @@
+"""Adapting a fitted model to a new subject or session."""
