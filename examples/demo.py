@@ -24,7 +24,7 @@ from torch_bttda import (
     simulate,
 )
 from torch_bttda.interpret import class_contrasts
-from torch_bttda.io.writing import atomic_write
+from torch_bttda.io import atomic_write
 from torch_bttda.plot import plot_contrasts
 
 # A part of the paper's grid, to keep the demo short.

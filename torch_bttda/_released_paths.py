@@ -20,7 +20,7 @@ MOVED = {
     "inputs.devices": "data.devices",
     "inputs.eeglab": "io.eeglab",
     "inputs.epochs": "io.epochs",
-    "inputs.events": "data.info",
+    "inputs.events": "data.events",
     "inputs.files": "io.files",
     "inputs.labels": "data.labels",
     "inputs.layout": "data.info",
@@ -31,7 +31,7 @@ MOVED = {
     "inputs.trials": "data.trials io.reading",
     "inputs.units": "data.info",
     "inputs.variables": "io.variables",
-    "inputs.weights": "data.recording",
+    "inputs.weights": "data.labels",
     "nn.batchnorm": "fitting.batchnorm",
     "nn.fit": "fitting.driver nn.base fitting.tracing",
     "nn.plan": "fitting.plan",
@@ -55,19 +55,21 @@ MOVED = {
     "lightning.checkpoints": "lightning.checkpoint",
     "lightning.cli": "cli.train",
     "lightning.data": "lightning.datamodule",
+    "lightning.description": "data.info",
     "lightning.flags": "cli.options",
     "lightning.internals": "lightning._compat",
     "lightning.optimizers": "cli.optimizers",
     "lightning.parts": "lightning.datasets",
-    "lightning.paths": "io.paths",
+    "lightning.paths": "io.files",
     "lightning.resuming": "lightning.options",
     "lightning.scores": "lightning.metrics",
+    "lightning.sources": "lightning.recordings",
     "lightning.writers": "cli.writers",
     "study.cli": "cli.benchmark",
     "study.peers": "study.decoders",
 }
 # The names in those modules that have changed too.
-RENAMED = {"written_whole": "atomic_write"}
+RENAMED = {"written_whole": "atomic_write", "Description": "DataInfo"}
 
 
 class _MovedModules(MetaPathFinder, Loader):

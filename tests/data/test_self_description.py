@@ -13,8 +13,7 @@ from torch import nn
 import torch_bttda as tb
 from torch_bttda import simulate
 from torch_bttda.interpret import class_contrasts
-from torch_bttda.io.epochs import read_trials
-from torch_bttda.io.reading import as_trials
+from torch_bttda.io.reading import as_recording, as_trials
 
 mne.set_log_level("error")
 DATA = simulate.erp(120, 4, 24, amplitude=20.0, target_share=0.5)
@@ -55,12 +54,12 @@ def test_a_list_of_epochs_is_labelled_by_name():
     np.testing.assert_allclose(tb.LDAHead().fit(days)(X), tb.LDAHead().fit(X, Y)(X))
     singles = [days[0][int(Y[:60].argmin())], *(days[1][n] for n in range(8))]
     names = np.array(["other", *NAMES[60:68]])
-    codes = read_trials(singles).events
+    codes = as_recording(singles).y
     np.testing.assert_array_equal(codes[:, None] == codes, names[:, None] == names)
 
 
 def test_an_event_that_one_day_lacks_is_a_class_of_its_own():
-    events = read_trials([day(USUAL), day({"novel": 2, "target": 3})]).events
+    events = as_recording([day(USUAL), day({"novel": 2, "target": 3})]).y
     np.testing.assert_array_equal(events, np.r_[Y + 1, np.array([4, 2])[Y]])
 
 

@@ -65,8 +65,9 @@ def test_epochs_that_are_not_loaded_stay_so_and_their_rejects_are_left_out(epoch
         for preload in (False, True)
     )
     assert 100 < len(loaded) < 300
-    found, expected = (BTTDAClassifier().fit(e).predict_proba(e) for e in (lazy, loaded))
-    np.testing.assert_array_equal(found, expected)
+    with pytest.warns(UserWarning, match="MNE dropped"):
+        found = BTTDAClassifier().fit(lazy).predict_proba(lazy)
+    np.testing.assert_array_equal(found, BTTDAClassifier().fit(loaded).predict_proba(loaded))
     assert not lazy.preload and len(lazy.events) == 300
 
 

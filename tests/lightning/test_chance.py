@@ -13,9 +13,9 @@ from scipy.stats import mannwhitneyu, norm
 from sklearn.metrics import roc_auc_score
 
 from torch_bttda import ERPNet, ImageryNet, fit_layers, simulate
+from torch_bttda.data.info import DataInfo
 from torch_bttda.lightning import BTTDAModule, TrialsDataModule
-from torch_bttda.lightning.description import Description
-from torch_bttda.lightning.metrics import ChanceWatch, rank_test
+from torch_bttda.lightning.metrics import ChanceTest, rank_test
 
 IMAGERY = simulate.motor_imagery(100, 4, 160, sfreq=80.0, depth=0.7, seed=1)
 
@@ -49,14 +49,14 @@ def test_more_classes_get_the_variance_of_all_shuffles():
     ],
 )
 def test_the_verdict(leads, n_trials, n_times, paradigm, cause):
-    watch, y = ChanceWatch(), torch.arange(n_trials) % 2
+    watch, y = ChanceTest(), torch.arange(n_trials) % 2
     noise = torch.randn(n_trials // 2, generator=torch.Generator().manual_seed(0))
     for lead in leads:
         score = noise.repeat_interleave(2) + lead * y
         watch.batches.append((torch.stack([0 * score, score], 1), y))
         watch.finish_epoch()
     with pytest.warns(UserWarning, match=re.escape(cause)) if cause else nullcontext():
-        watch.report(Description([0, 1], [4, n_times], sfreq=100.0), paradigm)
+        watch.report(DataInfo(shape=[4, n_times], sfreq=100.0), paradigm)
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -81,7 +81,7 @@ def test_a_paradigm_is_the_public_network(paradigm, kind):
 def test_a_paradigm_needs_one_rate():
     with pytest.raises(ValueError, match="needs the sampling rate.*--data.sfreq"):
         trainer().fit(BTTDAModule(paradigm="erp"), loader(), loader())
-    with pytest.raises(ValueError, match="sfreq is 50 Hz, but the data's rate is 48 Hz"):
+    with pytest.raises(ValueError, match="sfreq is 50 Hz, but the trials have a rate of 48 Hz"):
         trainer().fit(BTTDAModule(sfreq=50), TrialsDataModule())
     with pytest.raises(ValueError, match="sfreq is 50 Hz, but the trials have a rate of 48 Hz"):
         TrialsDataModule(sfreq=50).train_dataloader()

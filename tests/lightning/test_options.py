@@ -215,7 +215,7 @@ def test_a_data_modules_option_changes_its_loaders(name, files):
             (
                 np.asarray([trial.numpy() for trial, _ in loader.dataset]).tobytes(),
                 [int(number) for _, number in loader.dataset],
-                (loader.batch_size, loader.num_workers, loader.dataset.description.sfreq),
+                (loader.batch_size, loader.num_workers, loader.dataset.info.sfreq),
             )
             for loader in made
         ]

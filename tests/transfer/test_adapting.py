@@ -132,7 +132,7 @@ def test_epochs_are_matched_by_name_and_their_events_need_y():
 def test_bad_trials_for_adapting_are_named(kind):
     X, y = subject(kind, 0)
     for data, message in (
-        ((X[:9], y[:9] + 1), r"knows the labels \[0, 1\], but y has 2"),
+        ((X[:9], y[:9] + 1), r"knows the labels \[0, 1\], but the data have 2"),
         ((X[:9, :4],), "shape"),
         ((X[:9, :, 4:],), "shape"),
         ((X[:0],), "at least 1"),

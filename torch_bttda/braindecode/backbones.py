@@ -1,8 +1,10 @@
-"""Building a backbone for some signal, and describing it in plain values."""
+"""Building a backbone, and what braindecode expects of a model that holds one."""
 
 import inspect
 import json
+import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NoReturn, Self
 
@@ -11,8 +13,13 @@ from braindecode import models
 from torch import Tensor, nn
 
 from torch_bttda.checks import plain, require
+from torch_bttda.data.arrays import check_shape
+from torch_bttda.data.info import DataInfo
 from torch_bttda.fitting.tracing import evaluating, first_call
 from torch_bttda.io.writing import atomic_write
+from torch_bttda.nn.state import LoadError
+
+INFO_KEY = "input_info"
 
 
 def build_backbone(
@@ -127,6 +134,26 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
     backbone: Any
     backbone_shape: tuple[int, int]
     arguments: dict[str, Any]
+    _trial_shape: tuple[int, int]
+    _signal: dict[str, Any]  # what the backbone was told of its input
+    # The channels and the rate that the net was built for. A pickle of format 2 has neither.
+    input_info: DataInfo | None = None
+    # The same for its weights if they were loaded, and where their channels are in its input.
+    _saved_info: DataInfo | None = None
+    _picks: list[int] | None = None
+
+    def _describe_input(self, chs_info: Any, sfreq: float | None) -> None:
+        """Record what the input is, keep that in the saved state, and compare it on loading."""
+        names = None if chs_info is None else [str(channel["ch_name"]) for channel in chs_info]
+        shape, rate = [int(self.n_chans), int(self.n_times)], sfreq and float(sfreq)
+        self.input_info = DataInfo(shape=shape, ch_names=names, sfreq=rate)
+        self.register_state_dict_post_hook(_save_info)
+        self.register_load_state_dict_pre_hook(_load_info)
+
+    def _in_saved_order(self, X: Tensor) -> Tensor:
+        """Check the shape of trials, and give them the channel order of the weights."""
+        check_shape(X.shape, self._trial_shape, type(self).__name__)
+        return X if self._picks is None else X[:, self._picks]
 
     @property
     def final_layer(self) -> nn.Module:
@@ -147,13 +174,29 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
             yield "final_layer", self.final_layer
 
     def get_output_shape(self) -> tuple[int, ...]:
-        """Return the shape of the output for one trial. It needs no fit."""
+        """Compute the shape of the output, which needs no fit.
+
+        Returns
+        -------
+        shape : tuple of int
+            (1, n_outputs), with an axis of predictions after it for a dense backbone.
+        """
         like = next(self.backbone.parameters(), torch.empty(0))
         with torch.no_grad(), evaluating(self.backbone):
             return tuple(self.run_backbone(like.new_zeros(1, *self.backbone_shape)).shape)
 
     def run_backbone(self, X: Tensor) -> Tensor:
-        """Return the backbone's logits for its own input. Dense ones come one for each sample."""
+        """Run the backbone alone.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, *backbone_shape)
+
+        Returns
+        -------
+        logits : Tensor, shape (trials, n_outputs) or (trials, n_outputs, predictions)
+            A dense backbone gives one prediction for each sample of the net's input.
+        """
         try:
             logits: Tensor = self.backbone(X.to(next(self.backbone.parameters(), X).dtype))
         except RuntimeError as error:
@@ -170,14 +213,30 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
         return nn.functional.interpolate(logits, logits.shape[2] * self.n_times // X.shape[2])
 
     def backbone_features(self, X: Tensor) -> dict[str, Tensor | None]:
-        """Return what reaches `final_layer` from the backbone's own input, as braindecode does."""
+        """Run the backbone as far as its `final_layer`.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, *backbone_shape)
+
+        Returns
+        -------
+        output : dict
+            "features" has shape (trials, features), and "cls_token" is None.
+        """
         if not hasattr(self, "final_layer"):
             raise ValueError("return_features needs a backbone with a final_layer.")
         features = first_call(self.run_backbone, X, [self.final_layer])[1]
         return {"features": features.flatten(1), "cls_token": None}
 
     def get_config(self) -> dict[str, Any]:
-        """Return plain arguments that build this net again, or refuse if there are none."""
+        """Describe the net in plain values, or refuse if its backbone cannot be described so.
+
+        Returns
+        -------
+        config : dict
+            The arguments that build the net again.
+        """
         config = {**self.arguments, "n_outputs": self.n_outputs}
         backbone = self.backbone if config["backbone"] is None else config["backbone"]
         name, options = describe_backbone(backbone, config.pop("backbone_kwargs"))
@@ -185,7 +244,19 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
         return {**super().get_config(), **{key: plain(key, value) for key, value in config.items()}}
 
     def save_pretrained(self, save_directory: Any, **options: Any) -> Any:
-        """Save the config and the state, as braindecode's models do. Needs `huggingface_hub`."""
+        """Save the config and the state, as braindecode's models do. Needs `huggingface_hub`.
+
+        Parameters
+        ----------
+        save_directory : str or path
+        **options
+            As for braindecode's models.
+
+        Returns
+        -------
+        url : str or None
+            That of the commit, if the net was pushed to the hub.
+        """
         config, path = self.get_config(), Path(save_directory, "config.json")
         result = super().save_pretrained(save_directory, **options)
         # braindecode leaves out every argument that is not plain, without a word.
@@ -196,8 +267,26 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
 
     @classmethod
     def from_pretrained(cls, *args: Any, strict: bool = True, **options: Any) -> Self:
-        """Open what `save_pretrained` wrote. By default, a state that does not fit is an error."""
+        """Open what `save_pretrained` wrote.
+
+        Parameters
+        ----------
+        *args, **options
+            As for braindecode's models. A new `chs_info` is matched to the saved one by name.
+        strict : bool
+            Whether a state that does not fit is an error.
+
+        Returns
+        -------
+        net : nn.Module
+        """
         net: Self = super().from_pretrained(*args, strict=strict, **options)
+        if net._saved_info is None and (changed := options.keys() & {"chs_info", "sfreq"}):
+            # Up to format 2, only the config tells what the weights are for.
+            as_saved = {name: value for name, value in options.items() if name not in changed}
+            _match_weights(
+                net, super().from_pretrained(*args, strict=strict, **as_saved).input_info
+            )
         return net
 
     def __prepare_scriptable__(self) -> NoReturn:
@@ -209,3 +298,41 @@ class BackboneHost(models.EEGModuleMixin, nn.Module):
     def __str__(self) -> str:
         # braindecode's table comes from a forward pass, which an unfitted net cannot make.
         return repr(self)
+
+
+def _save_info(net: BackboneHost, state: dict[str, Any], prefix: str, _: Any) -> None:
+    info = net._saved_info or net.input_info
+    if info is not None and (info.ch_names or info.sfreq):
+        # A state dict holds tensors only. As a buffer, weight averaging would damage this one.
+        text = json.dumps(asdict(info)).encode()
+        state[prefix + INFO_KEY] = torch.tensor(list(text), dtype=torch.uint8, device="cpu")
+
+
+def _load_info(net: BackboneHost, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    if (saved := state.pop(prefix + INFO_KEY, None)) is not None:
+        try:
+            info = DataInfo(**json.loads(bytes(saved.float().round().long().tolist())))
+        except (ValueError, TypeError, AttributeError) as error:
+            raise LoadError(f"'{prefix}{INFO_KEY}' is damaged ({error}).") from error
+        _match_weights(net, info)
+    elif any(key.startswith(prefix) for key in state):
+        net._saved_info = net._picks = None
+
+
+def _match_weights(net: BackboneHost, saved: DataInfo | None) -> None:
+    """Compare a net's input with what its weights are for. They may be meant only as a start."""
+    if saved is None or net.input_info is None or saved.shape != net.input_info.shape:
+        return  # the layers refuse trials of another shape
+    net._saved_info, net._picks = saved, None
+    try:
+        net._picks = saved.match(net.input_info)
+    except ValueError as error:
+        net._saved_info = net.input_info
+        message = "The saved weights are for other data, so the output is wrong until a new fit."
+        warnings.warn(f"{message} {error}", stacklevel=2)
+    if net._picks is not None and net._signal.get("chs_info") is not None:
+        warnings.warn(
+            f"The channels are put into the saved order, {saved.ch_names}, but the backbone was "
+            "built with chs_info in another. If it uses their positions, give the saved chs_info.",
+            stacklevel=2,
+        )

@@ -11,7 +11,6 @@ from torch_bttda.braindecode.backbones import BackboneHost, build_backbone
 from torch_bttda.checks import is_count, is_share, plain, require
 from torch_bttda.core.settings import Ranks, Settings
 from torch_bttda.core.tensor import joined_cores
-from torch_bttda.data.arrays import check_shape
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.batched import fit_together
 from torch_bttda.frontends.evoked import resampled_length
@@ -57,7 +56,8 @@ class BTTDANet(BackboneHost):
     n_chans, n_outputs, n_times : int
         The sizes of a trial and the number of classes.
     chs_info : list of dict, optional
-        `info["chs"]`, which can stand in for `n_chans`.
+        `info["chs"]`, which can stand in for `n_chans`. Saved weights, and the epochs that fit or
+        adapt the net, are matched to these channels by name.
     input_window_seconds, sfreq : float, optional
         Together they can stand in for `n_times`.
     paradigm : "erp" or "imagery", optional
@@ -131,6 +131,7 @@ class BTTDANet(BackboneHost):
         self.paradigm, self.backbone_input = paradigm, backbone_input
         self.lda_weight = float(lda_weight)
         self._trial_shape = self.backbone_shape = (int(self.n_chans), int(self.n_times))
+        self._describe_input(chs_info, sfreq)
         layer = dict(
             zip(LAYER_DEFAULTS, (n_blocks, theta, ranks, shrinkage, toeplitz), strict=True)
         )
@@ -162,17 +163,25 @@ class BTTDANet(BackboneHost):
         self.backbone = self._build(backbone, self.n_outputs)
 
     def forward(self, X: Tensor, return_features: bool = False) -> Any:
-        """Return logits, (trials, n_outputs), for trials of shape (trials, n_chans, n_times).
+        """Compute the logits.
 
-        A dense backbone adds an axis of predictions. `return_features` gives a dict instead, whose
-        "features" are what reaches `final_layer`, flattened.
+        Parameters
+        ----------
+        X : Tensor, shape (trials, n_chans, n_times)
+        return_features : bool
+            Return a dict instead, whose "features" are the input of `final_layer`, flattened.
+
+        Returns
+        -------
+        logits : Tensor, shape (trials, n_outputs)
+            A dense backbone adds an axis of predictions.
         """
         if return_features:
-            return self.backbone_features(self._feed(X)[0])
+            return self.backbone_features(self._feed(self._in_saved_order(X))[0])
         learners = [self.decoder] if self.paradigm else [self.layer, self.head]
         is_frozen = not any(p.requires_grad for part in learners for p in part.parameters())
         if self.training and is_frozen:
-            return self._deep(*self._feed(X))
+            return self._deep(*self._feed(self._in_saved_order(X)))
         deep, linear = self.branches(X)
         if self.training:
             # As with dropout, eval mode gives the mean of what training draws.
@@ -188,8 +197,18 @@ class BTTDANet(BackboneHost):
         return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], share))
 
     def branches(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the logits of the backbone and those of the decoder, each (trials, n_outputs)."""
-        check_shape(X.shape, self._trial_shape, "BTTDANet")
+        """Compute the logits of the two branches, before they are blended.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, n_chans, n_times)
+
+        Returns
+        -------
+        deep, linear : Tensor, shape (trials, n_outputs)
+            Those of the backbone, and those of the closed-form decoder.
+        """
+        X = self._in_saved_order(X)
         decoded = self._all_outputs(self.fusion(self.decoder(X))) if self.paradigm else None
         fed, scores = self._feed(X)
         linear = self._all_outputs(scores) if decoded is None else decoded
@@ -200,6 +219,11 @@ class BTTDANet(BackboneHost):
         """Prepare for other classes. The backbone keeps all but its `final_layer`.
 
         What was fitted to the old classes needs a new fit, which `fit_layers` or a callback does.
+
+        Parameters
+        ----------
+        n_outputs : int
+            The new number of classes.
         """
         require(is_count(n_outputs), "n_outputs", "an integer >= 1", n_outputs)
         backbone = self.arguments["backbone"]
@@ -260,21 +284,20 @@ class BTTDANet(BackboneHost):
 
     def _feed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return what the backbone reads, and an LDA's scores on what BTTDA has found."""
-        check_shape(X.shape, self._trial_shape, "BTTDANet")
         if self.paradigm:
-            courses = self.decoder.time_courses(X)
-            fed = self.scaling(courses if self.backbone_input == "sources" else X)
-            scores = _scores(self.reference, courses)
+            time_courses = self.decoder.time_courses(X)
+            fed = self.scaling(time_courses if self.backbone_input == "sources" else X)
+            scores = _scores(self.reference, time_courses)
         else:
             standardize, equalize = self.front
-            even = equalize(fed := standardize(X))
-            features = self.layer(even)
+            equalized = equalize(fed := standardize(X))
+            features = self.layer(equalized)
             if self.backbone_input != "trials":
                 fed = features
-                features = joined_cores(even, *self.layer.factors())
+                features = joined_cores(equalized, *self.layer.factors())
             scores = _scores(self.head, features)
             self._seen()  # refuses labels that do not suit n_outputs, already during a fit
-            scores = self.calibration(even, scores)
+            scores = self.calibration(equalized, scores)
         # A fit can find fewer sources than planned, as with few channels.
         if missing := self.backbone_shape[0] - fed.shape[1]:
             fed = nn.functional.pad(fed, (0, 0, 0, missing))

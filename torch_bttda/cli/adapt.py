@@ -3,18 +3,19 @@
 import argparse
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args, get_type_hints
 
 import torch
 
 from torch_bttda.checks import check_rate
+from torch_bttda.cli.options import used_by
 from torch_bttda.cli.train import plain_messages
-from torch_bttda.io.paths import absolute
+from torch_bttda.io.files import absolute
 from torch_bttda.io.writing import atomic_write
 from torch_bttda.lightning.checkpoint import read_checkpoint
 from torch_bttda.lightning.datamodule import FILE_OPTIONS, TrialsDataModule
 from torch_bttda.lightning.module import BTTDAModule
-from torch_bttda.lightning.recordings import Recordings
+from torch_bttda.lightning.recordings import RecordingSet
 from torch_bttda.transfer.layers import adapt_layers
 
 # What only a resumed run needs. It would not suit the adapted layers.
@@ -29,14 +30,12 @@ def main(args: list[str]) -> None:
         if output.exists():
             raise FileExistsError(f"'{output}' exists already. Give another --output.")
         rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
-        file_options = {
-            name: options[f"data.{name}"] for name in FILE_OPTIONS if name != "groups_key"
-        }
-        data = Recordings(None, absolute(options["data.path"]), None, file_options, rate, 0)
+        file_options = {name: options.get(f"data.{name}") for name in FILE_OPTIONS}
+        data = RecordingSet(None, absolute(options["data.path"]), None, file_options, rate, 0)
         checkpoint = _adapted(options["ckpt_path"], data, labelled=not options["unlabelled"])
         with atomic_write(output) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
-    n_trials = sum(map(len, data.sources(labelled=False)))
+    n_trials = sum(map(len, data.read(labelled=False)))
     kind = "unlabelled" if options["unlabelled"] else "labelled"
     print(f"Adapted to {n_trials} {kind} trials. The checkpoint is {output}")
 
@@ -48,31 +47,32 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--data.path", required=True, nargs="+", help="The new recordings.")
     parser.add_argument("--output", default="adapted.ckpt", help="The new checkpoint.")
     parser.add_argument("--unlabelled", action="store_true", help="Read no labels.")
-    kinds = {"sfreq": float, "x_key": str, "y_key": str, "trial_axis": int, "channel_axis": int}
-    for name, kind in kinds.items():
-        parser.add_argument(f"--data.{name}", type=kind, help="As for `torch-bttda fit`.")
+    hints = get_type_hints(TrialsDataModule.__init__)
+    for name in used_by("adapt", "data"):
+        if name != "path":
+            kind = get_args(hints[name])[0]
+            parser.add_argument(f"--data.{name}", type=kind, help="As for `torch-bttda fit`.")
     return parser
 
 
-def _adapted(path: str, data: Recordings, *, labelled: bool) -> dict[str, Any]:
+def _adapted(path: str, data: RecordingSet, *, labelled: bool) -> dict[str, Any]:
     checkpoint = read_checkpoint(path)
     module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu")
-    if module.description is None:
+    if module.input_info is None:
         raise ValueError(f"'{path}' holds a model that was never fitted.")
-    sources = data.sources(labelled=labelled)
     # Alignment takes care of another unit, which is then the model's.
-    described = replace(module.description, amplitude=sources[0].description.amplitude)
-    X = data.trials(described, labelled=labelled).to(next(module.parameters()).dtype)
-    module.model = adapt_layers(module.model, X, data.numbers(described) if labelled else None)
-    module.description = described
+    info = replace(module.input_info, amplitude=data.read(labelled=labelled)[0].info.amplitude)
+    X = data.trials(info, labelled=labelled).to(next(module.parameters()).dtype)
+    module.model = adapt_layers(module.model, X, data.class_indices(info) if labelled else None)
+    module.input_info = info
 
     checkpoint = {key: value for key, value in checkpoint.items() if key not in RUN_STATE}
     earlier = checkpoint.get(TrialsDataModule.__qualname__, {})
     trained_on = {*earlier.get("trained_on", [earlier.get("fingerprint", "")])}
-    trained_on |= {source.digest for source in sources if labelled}
+    trained_on |= {*data.digests()} if labelled else set()
     # It names no recording, so that a test gets new trials, and warns of these.
     checkpoint[TrialsDataModule.__qualname__] = {
-        "description": asdict(described),
+        "description": asdict(info),
         "fingerprint": "",
         "trained_on": sorted(trained_on),
         "is_simulated": False,

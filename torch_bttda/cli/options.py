@@ -1,19 +1,26 @@
-"""Reading the command's options, and settling them with a checkpoint's."""
+"""The command's table of options, and the rule for an option beside a checkpoint.
+
+The rule: an option that is given overrules the checkpoint's, and one that is not given takes the
+checkpoint's value if that still applies. A given option that the command does not use is named in
+a warning.
+"""
 
 import json
 from collections.abc import Mapping
 from contextlib import suppress
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_bttda.cli.optimizers import RECORD, described, record
-from torch_bttda.io.paths import absolute, find_files
-from torch_bttda.lightning.datamodule import FILE_OPTIONS, SPLIT_OPTIONS, TrialsDataModule
+from torch_bttda.io.files import absolute, find_files
+from torch_bttda.lightning.datamodule import SPLIT_OPTIONS, TrialsDataModule
 from torch_bttda.lightning.module import BTTDAModule
 from torch_bttda.lightning.options import (
     CALLBACK_OPTIONS,
+    FIT_OPTIONS,
+    MODEL_OPTIONS,
     OPTIMIZER_OPTIONS,
     defaults_of,
     differing,
@@ -22,7 +29,45 @@ from torch_bttda.lightning.options import (
     warn_no_effect,
 )
 
+
+class Option(NamedTuple):
+    """Which commands use an option, and whether its value holds for the checkpoint's files only."""
+
+    commands: tuple[str, ...]
+    describes_files: bool = False
+
+
+TRAINING = ("fit",)
+SCORING = (*TRAINING, "validate", "test")
+RUNNING = (*SCORING, "predict")
+READING = (*RUNNING, "adapt")
+
+OPTIONS = {
+    **{f"model.{name}": Option(RUNNING) for name in (*MODEL_OPTIONS, *FIT_OPTIONS)},
+    **{f"model.{name}": Option(TRAINING) for name in (*OPTIMIZER_OPTIONS, *CALLBACK_OPTIONS)},
+    "model.class_weight": Option(TRAINING),
+    "data.path": Option(READING),
+    "data.test_path": Option(RUNNING, describes_files=True),
+    "data.sfreq": Option(READING, describes_files=True),
+    "data.x_key": Option(READING, describes_files=True),
+    "data.y_key": Option((*SCORING, "adapt"), describes_files=True),
+    "data.groups_key": Option(SCORING, describes_files=True),
+    "data.trial_axis": Option(READING, describes_files=True),
+    "data.channel_axis": Option(READING, describes_files=True),
+    "data.val_share": Option(SCORING),
+    "data.test_share": Option(SCORING),
+    "data.seed": Option(SCORING),
+    "data.batch_size": Option(RUNNING),
+    "data.num_workers": Option(RUNNING),
+}
+SECTIONS = {"model": BTTDAModule, "data": TrialsDataModule}
 PATH_FLAGS = ("--data.path", "--data.test_path")
+
+
+def used_by(command: str, section: str) -> list[str]:
+    """Return the names of the options of "model" or "data" that a command uses."""
+    flags = (flag for flag, option in OPTIONS.items() if command in option.commands)
+    return [flag.partition(".")[2] for flag in flags if flag.startswith(f"{section}.")]
 
 
 def with_listed_paths(words: list[str]) -> list[str]:
@@ -47,9 +92,9 @@ def saved_options(checkpoint: Mapping[str, Any], given: Any) -> dict[str, dict[s
     if path is None and data.get("path") is None and not saved.get("is_simulated"):
         raise ValueError("The checkpoint names no recording: give --data.path.")
     if not is_same_recording(checkpoint, path):
-        own = {*FILE_OPTIONS, "sfreq", "test_path"}
-        own |= {"test_share"} if data.get("test_path") else set()
-        data = {name: value for name, value in data.items() if name not in own}
+        if data.get("test_path"):
+            data.pop("test_share", None)
+        data = {k: v for k, v in data.items() if not OPTIONS[f"data.{k}"].describes_files}
     elif given["data"]["test_path"] is not None:
         data.pop("test_share", None)
     model = recorded_options(checkpoint, defaults_of(BTTDAModule))
@@ -74,15 +119,14 @@ def warn_unused(
     command: str, checkpoint: Mapping[str, Any], given: Any, saved: Mapping[str, Any]
 ) -> None:
     """Name the options that differ from a checkpoint's, but that only another command uses."""
-    model, data = [*OPTIMIZER_OPTIONS, *CALLBACK_OPTIONS, "class_weight"], []
-    if command == "predict":
-        data = [name for name in (*SPLIT_OPTIONS, "y_key") if name != "test_path"]
-        if given["data"]["path"] is None:
-            data.remove("seed")  # which makes the simulation
     unused: dict[str, Any] = {}
-    for group, kind, names in (("model", BTTDAModule, model), ("data", TrialsDataModule, data)):
-        changed = differing(given[group].as_dict(), {**defaults_of(kind), **saved[group]}, names)
-        unused |= {f"--{group}.{name}": value for name, value in changed.items()}
+    for section, kind in SECTIONS.items():
+        values = given[section].as_dict()
+        names = [name for name in values if name not in used_by(command, section)]
+        changed = differing(values, {**defaults_of(kind), **saved[section]}, names)
+        unused |= {f"--{section}.{name}": value for name, value in changed.items()}
+    if given["data"]["path"] is None:
+        unused.pop("--data.seed", None)  # which makes the simulated data
     for name, value in record(described(given)).items():
         if value and value != checkpoint.get(RECORD, {}).get(name):
             unused[f"--{name}"] = value["class_path"]

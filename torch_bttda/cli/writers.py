@@ -15,7 +15,7 @@ from torch_bttda.lightning.checkpoint import is_local
 
 
 class PredictionWriter(Callback):
-    """Writes each trial's label and probabilities. Every rank predicts all trials, in order."""
+    """Writes each trial's label and probabilities. Every process predicts all trials, in order."""
 
     def __init__(self, path: str) -> None:
         require(path.lower().endswith(".csv"), "--output", "a .csv file", path)
@@ -46,7 +46,7 @@ class ConfigWriter(SaveConfigCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         if stage != "fit":
             return
-        folder = trainer.log_dir  # every rank must ask
+        folder = trainer.log_dir  # every process must ask
         if not is_local(folder):
             super().setup(trainer, pl_module, stage)
         elif folder is not None and trainer.is_global_zero:

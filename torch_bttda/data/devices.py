@@ -29,8 +29,17 @@ _is_short = ContextVar("is_short", default=False)
 def keep_on_device(enabled: bool = True) -> Iterator[None]:
     """Make the fits inside a `with` block solve even their smallest problems on their device.
 
-    By default a lone small eigenproblem goes to the CPU, where it is quicker. A device without
+    By default a single small eigenproblem goes to the CPU, where it is quicker. A device without
     float64 still has to send it there.
+
+    Parameters
+    ----------
+    enabled : bool
+        False restores the default inside the block.
+
+    Returns
+    -------
+    context : context manager
     """
     token = _is_kept.set(enabled)
     try:
@@ -82,7 +91,7 @@ def free_bytes(device: torch.device) -> float:
 def streaming_if_short(fit: Callable[[], T], distributed: bool | None = False) -> T:
     """Run a fit, and if its device runs out of memory, again with only small chunks there.
 
-    Ranks that share a fit would lose step with one that starts again, so they get the error.
+    Processes that share a fit would lose step with one that starts again, so they get the error.
     """
     try:
         return fit()

@@ -1,6 +1,7 @@
-"""Class labels, in whatever form they come."""
+"""Checks of what comes with each trial: its label, its weight and its group."""
 
 import warnings
+from collections.abc import Sequence
 from enum import Enum
 from typing import Any
 
@@ -8,6 +9,12 @@ import numpy as np
 import torch
 from sklearn.exceptions import DataConversionWarning
 from torch import Tensor
+
+from torch_bttda.checks import require
+
+# Whole numbers are suspected of being a quantity if there are over FEW_CLASSES different ones whose
+# counts are uneven, with a rare one among them, and in any case if there are over MANY_CLASSES.
+FEW_CLASSES, MANY_CLASSES, RARE = 10, 50, 20
 
 
 def as_labels(y: Any, n_trials: int, *, first_trial: int = 0) -> np.ndarray:
@@ -68,6 +75,30 @@ def check_classes(classes: np.ndarray, n_trials: int) -> None:
         )
 
 
+def warn_if_quantity(classes: np.ndarray, sizes: Sequence[int]) -> None:
+    """Warn about whole numbers that look like a regression target, such as ages in years.
+
+    An experiment with many classes has about as many trials of each, and a measurement has not.
+    """
+    is_uneven = min(sizes) < RARE and max(sizes) > 2 * min(sizes)
+    if classes.dtype.kind in "iuf" and len(classes) > (FEW_CLASSES if is_uneven else MANY_CLASSES):
+        warnings.warn(
+            f"y has {len(classes)} different whole numbers, from {classes[0]:g} to "
+            f"{classes[-1]:g}, which look like a regression target. They are fitted as unordered "
+            "classes. Bin a quantity into a few classes; if they are classes, labels that are text "
+            "avoid this warning.",
+            stacklevel=4,
+        )
+
+
+def plain_labels(labels: np.ndarray) -> list[Any]:
+    """Return labels as Python's own text, booleans or numbers."""
+    return [
+        label.decode(errors="backslashreplace") if isinstance(label, bytes) else label
+        for label in labels.tolist()
+    ]
+
+
 def check_alike(first: Any, label: Any, trial: int) -> None:
     """Refuse a mix of text and numbers, which NumPy would silently turn into text."""
     if isinstance(label, str | bytes) != isinstance(first, str | bytes):
@@ -75,6 +106,54 @@ def check_alike(first: Any, label: Any, trial: int) -> None:
             f"Labels must be all text or all numbers, but trial {trial} has {label!r} "
             f"and an earlier one has {first!r}."
         )
+
+
+def as_weights(sample_weight: Any, n_trials: int) -> Any:
+    """Return None, or one float64 weight for each trial.
+
+    A weight counts as that many repeats. Positive weights that average less than 1, such as
+    weights that sum to 1, are scaled up to a mean of 1, or a fit would see hardly any trials.
+    """
+    if sample_weight is None:
+        return None
+    try:
+        weights = np.asarray(_on_host(sample_weight), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"sample_weight must be numbers: {error}") from None
+    weights = np.full(n_trials, weights) if weights.ndim == 0 else weights
+    rule = f"({n_trials},), one weight for each trial"
+    require(weights.shape == (n_trials,), "The shape of sample_weight", rule, weights.shape)
+    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
+        raise ValueError(
+            f"Weights must be finite and not negative, but that of trial {row} is {weights[row]}."
+        )
+    if n_trials and not weights.any():
+        raise ValueError("Some trial must have a weight above 0, but all weights are zero.")
+    return weights / min(1.0, weights[weights > 0].mean() if n_trials else 1.0)
+
+
+def as_groups(groups: Any, n_trials: int) -> Any:
+    """Return None, or each trial's index among the sorted groups."""
+    if groups is None:
+        return None
+    names = np.asarray(_on_host(groups))
+    require(
+        names.ndim > 0 and len(names) == n_trials, "The length of groups", str(n_trials), names.size
+    )
+    require(names.ndim == 1, "The shape of groups", f"({n_trials},)", names.shape)
+    for row in np.flatnonzero([name is None or name != name for name in names.tolist()])[:1]:
+        raise ValueError(f"Every trial needs a group, but that of trial {row} is {names[row]}.")
+    try:
+        return np.unique(names, return_inverse=True)[1]
+    except TypeError:
+        raise ValueError("groups must be all text or all numbers, but they are mixed.") from None
+
+
+def _on_host(values: Any) -> Any:
+    if not isinstance(values, Tensor):
+        return values
+    values = values.detach().cpu()
+    return values.double() if values.is_floating_point() else values
 
 
 def _unbox(labels: np.ndarray, first_trial: int) -> np.ndarray:

@@ -1,7 +1,10 @@
-"""What a fit may know of each trial besides its label: a weight, and a group."""
+"""`Recording`: checked trials in memory, with all that is known about them."""
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from os import PathLike
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,40 +12,71 @@ from sklearn.utils.class_weight import compute_class_weight
 from torch import Tensor
 
 from torch_bttda.checks import require
+from torch_bttda.data import events
+from torch_bttda.data.info import DataInfo
+from torch_bttda.data.labels import as_labels, plain_labels
 
 
-class Labelled(NamedTuple):
-    """Checked trials in memory, with their labels and any weights and group numbers."""
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Checked trials in memory, whether they came as an array, as epochs or from a file.
+
+    Attributes
+    ----------
+    X : Tensor, shape (trials, *info.shape)
+        It may share memory with the user's array, so it must never be written to.
+    info : DataInfo
+    y, weights, groups : ndarray of shape (trials,), or None
+        The labels, the sample weights, and each trial's subject, session or run.
+    labels_are_events : bool
+        Whether the labels were taken from the epochs' events, so that a model may follow the
+        events' names. Event codes that the user gave as `y` stay as they are.
+    path : str or None
+        The file that the trials were read from.
+    """
 
     X: Tensor
-    y: np.ndarray
+    info: DataInfo
+    y: np.ndarray | None = None
     weights: np.ndarray | None = None
     groups: np.ndarray | None = None
+    labels_are_events: bool = False
+    path: str | None = None
 
-    def rows(self, numbers: np.ndarray) -> "Labelled":
-        """Return some of the trials."""
-        X = self.X.index_select(0, torch.from_numpy(numbers).to(self.X.device))
-        weights, groups = (None if part is None else part[numbers] for part in self[2:])
-        return Labelled(X, self.y[numbers], weights, groups)
+    def __len__(self) -> int:
+        return len(self.X)
 
-    def that_count(self) -> "Labelled":
-        """Return the trials whose weight is not 0."""
-        return self if (mask := self.is_counted()).all() else self.rows(np.flatnonzero(mask))
+    @property
+    def labels(self) -> np.ndarray:
+        """The labels, for work that cannot do without them."""
+        return as_labels(None, len(self)) if self.y is None else self.y
 
-    def is_counted(self, class_weight: Any = None) -> np.ndarray:
+    def select(self, rows: np.ndarray) -> "Recording":
+        """Return the trials with the given indices."""
+        X = self.X.index_select(0, torch.from_numpy(rows).to(self.X.device))
+        y, weights, groups = (
+            None if values is None else values[rows]
+            for values in (self.y, self.weights, self.groups)
+        )
+        return replace(self, X=X, y=y, weights=weights, groups=groups)
+
+    def has_weight(self) -> np.ndarray:
         """Return whether each trial's weight is above 0."""
-        weights = self.with_class_weight(class_weight).weights
-        return np.ones(len(self.y), bool) if weights is None else weights > 0
+        return np.ones(len(self), bool) if self.weights is None else self.weights > 0
 
-    def with_class_weight(self, class_weight: Any, known: np.ndarray | None = None) -> "Labelled":
+    def without_zero_weights(self) -> "Recording":
+        """Return the trials whose weight is above 0."""
+        return self if (mask := self.has_weight()).all() else self.select(np.flatnonzero(mask))
+
+    def with_class_weight(self, class_weight: Any, known: np.ndarray | None = None) -> "Recording":
         """Multiply each trial's weight by that of its class, as scikit-learn's classifiers do.
 
-        `known` are all the labels that a dict may name, if some have no trial here.
+        `known` are all the labels that a dict may name, if some of them have no trial here.
         """
-        if class_weight is None:
+        if class_weight is None or self.y is None:
             return self
-        classes, numbers = np.unique(self.y, return_inverse=True)
-        weights = np.ones(len(numbers)) if self.weights is None else self.weights
+        classes, indices = np.unique(self.y, return_inverse=True)
+        weights = np.ones(len(self)) if self.weights is None else self.weights
         if isinstance(class_weight, Mapping):
             known = classes if known is None else known
             factors = compute_class_weight(dict(class_weight), classes=known, y=self.y)
@@ -52,54 +86,64 @@ class Labelled(NamedTuple):
         else:
             rule = "None, 'balanced' or a dict from labels to weights"
             require(str(class_weight) == "balanced", "class_weight", rule, class_weight)
-            totals = np.bincount(numbers, weights)
+            totals = np.bincount(indices, weights)
             factors = totals[totals > 0].mean() / np.where(totals > 0, totals, np.inf)
-        return self._replace(weights=weights * factors[numbers])
+        return replace(self, weights=weights * factors[indices])
+
+    def matched_to(self, model: DataInfo) -> Tensor:
+        """Return the trials with a model's channels in its order, or say why they do not match."""
+        with naming_file(self.path):
+            picks = model.match(self.info)
+        subject = "The trials" if self.path is None else f"The trials of '{self.path}'"
+        model.warn_if_other_unit(self.info.amplitude, subject)
+        return self.X if picks is None else self.X[:, picks]
+
+    def event_names(self) -> np.ndarray:
+        """Return the name of each trial's event, for labels that are event codes."""
+        return events.event_names(self.labels, self.info.event_id or {})
+
+    def codes_of(self, model: DataInfo) -> np.ndarray:
+        """Return the labels, with the epochs' events numbered as in a model's training data."""
+        event_ids = [model.event_id or {}, self.info.event_id or {}]
+        if not self.labels_are_events:
+            events.warn_if_renumbered(event_ids, events.GIVEN_CODES)
+            return self.labels
+        events.warn_if_renamed(event_ids)
+        return events.translate(self.labels, event_ids[1], events.common_numbering(event_ids))
+
+    def labels_of(self, model: DataInfo) -> np.ndarray:
+        """Return the labels in a model's terms: as event names or as codes, whichever it knows."""
+        known, codes = set(model.classes), model.event_id or {}
+        if self.labels_are_events and not codes and known & set(self.info.event_id or ()):
+            return self.event_names()
+        labels = self.codes_of(model)
+        # A file's labels are the events' names, where epochs in memory give their codes.
+        if labels.dtype.kind == "U" and set(labels.tolist()) <= codes.keys():
+            return np.array([codes[name] for name in labels.tolist()])
+        return labels
+
+    def class_indices(self, model: DataInfo) -> np.ndarray:
+        """Return each label's index among a model's classes, or refuse one that it lacks."""
+        indices = {label: index for index, label in enumerate(model.classes)}
+        labels = plain_labels(self.labels_of(model))
+        for label in (label for label in labels if label not in indices):
+            names = f" Its events are {model.event_id}." if model.event_id else ""
+            names += f" Those of the data are {own}." if (own := self.info.event_id) else ""
+            with naming_file(self.path):
+                raise ValueError(
+                    f"The model knows the labels {model.classes}, but the data have "
+                    f"{label!r}.{names}"
+                )
+        return np.array([indices[label] for label in labels], dtype=np.int64)
 
 
-def as_weights(sample_weight: Any, n_trials: int) -> Any:
-    """Return None, or one float64 weight for each trial.
-
-    A weight counts as that many repeats. Where those above 0 average less than 1, as shares do,
-    they are scaled up to that: a fit would take them for hardly any trials.
-    """
-    if sample_weight is None:
-        return None
+@contextmanager
+def naming_file(path: str | PathLike[str] | None) -> Iterator[None]:
+    """Make an error about bad data name the file that they come from, if there is one."""
     try:
-        weights = np.asarray(_on_host(sample_weight), dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise ValueError(f"sample_weight must be numbers: {error}") from None
-    weights = np.full(n_trials, weights) if weights.ndim == 0 else weights
-    rule = f"({n_trials},), one weight for each trial"
-    require(weights.shape == (n_trials,), "The shape of sample_weight", rule, weights.shape)
-    for row in np.flatnonzero(~np.isfinite(weights) | (weights < 0))[:1]:
-        raise ValueError(
-            f"Weights must be finite and not negative, but that of trial {row} is {weights[row]}."
-        )
-    if n_trials and not weights.any():
-        raise ValueError("Some trial must have a weight above 0, but all weights are zero.")
-    return weights / min(1.0, weights[weights > 0].mean() if n_trials else 1.0)
-
-
-def as_groups(groups: Any, n_trials: int) -> Any:
-    """Return None, or the number of each trial's group among the sorted groups."""
-    if groups is None:
-        return None
-    names = np.asarray(_on_host(groups))
-    require(
-        names.ndim > 0 and len(names) == n_trials, "The length of groups", str(n_trials), names.size
-    )
-    require(names.ndim == 1, "The shape of groups", f"({n_trials},)", names.shape)
-    for row in np.flatnonzero([name is None or name != name for name in names.tolist()])[:1]:
-        raise ValueError(f"Every trial needs a group, but that of trial {row} is {names[row]}.")
-    try:
-        return np.unique(names, return_inverse=True)[1]
-    except TypeError:
-        raise ValueError("groups must be all text or all numbers, but they are mixed.") from None
-
-
-def _on_host(values: Any) -> Any:
-    if not isinstance(values, Tensor):
-        return values
-    values = values.detach().cpu()
-    return values.double() if values.is_floating_point() else values
+        yield
+    except (ValueError, TypeError) as error:
+        if path is None or f"'{path}'" in str(error):
+            raise
+        kind = ValueError if isinstance(error, ValueError) else TypeError
+        raise kind(f"In '{path}': {error}") from error

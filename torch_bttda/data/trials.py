@@ -1,4 +1,4 @@
-"""Labelled trials that can be summed over, wherever they are: in memory, in a loader, on ranks."""
+"""`Trials`: what a fit reads, whether it is in memory, in a loader or in several processes."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -31,24 +31,24 @@ class Summary(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Trials:
-    """A source of trials with their class numbers, which can be read any number of times.
+    """A source of trials with their class indices, which can be read any number of times.
 
     Attributes
     ----------
     read : callable
-        Yields this process's `(X, class numbers)` in chunks, on the device.
+        Yields this process's `(X, class indices)` in chunks, on the device.
     classes : ndarray, shape (classes,)
         The sorted labels.
     sizes : list of int
-        Trials per class over all ranks.
+        Trials per class over all processes.
     example : Tensor, shape (1, *shape)
         Any one trial, on the device.
     resident : bool
         Whether the trials all lie on the device already, so that a fit may keep a copy there.
     distributed : bool
-        Whether other ranks hold the rest.
+        Whether other processes hold the rest.
     weights, groups : Tensor of shape (trials,), or None
-        The weights, all above 0, and the group numbers of this process's trials, on the host.
+        The weights, all above 0, and the group indices of this process's trials, on the host.
         Only trials that are always read in one order have them.
     """
 
@@ -68,12 +68,12 @@ class Trials:
 
     @cached_property
     def n_trials(self) -> int:
-        """The number of trials over all ranks."""
+        """The number of trials over all processes."""
         return sum(self.sizes)
 
     @cached_property
     def counts(self) -> Tensor:
-        """The same for each class, in float64 on the host, with weights counted as repeats."""
+        """The sum of the sample weights in each class, in float64 on the host."""
         if self.weights is None:
             return torch.tensor(self.sizes, dtype=torch.float64, device="cpu")
         own = torch.cat([index.cpu() for _, index in self.read()])
@@ -104,7 +104,7 @@ class Trials:
 
         totals = self.total(measure(), lambda a, b: [a[0] + b[0], torch.maximum(a[1], b[1])])
         sums, peak = (total.cpu() for total in totals)
-        if not sums.isfinite().all():  # the gate has passed the data, so a step is to blame
+        if not sums.isfinite().all():  # the input has been validated, so a step is to blame
             raise ValueError(
                 "What reaches a layer must be finite, but earlier modules gave NaN or infinity."
             )
@@ -140,14 +140,14 @@ class Trials:
             yield X, index, values[start : (start := start + len(X))]
 
     def noise(self) -> Iterator[Chunk]:
-        """Yield `sqrt(weight) * (trial - its class's mean)` in float64, and the class numbers."""
+        """Yield the residuals `sqrt(weight) * (trial - class mean)` and their class indices."""
         means, weigh = self.summary.means.to(self.sums_device), self.weigher(1 / 2)
         for X, index in self.read():
             index = index.to(means.device)
             yield weigh(widen(X) - means.index_select(0, index)), index
 
     def sum(self, statistic: Callable[[Tensor, Tensor], list[Tensor]]) -> list[Tensor]:
-        """Add up `statistic(X, class numbers)` in one pass, without weights, on the host."""
+        """Add up `statistic(X, class indices)` in one pass, without weights, on the host."""
         return [total.cpu() for total in self.total(statistic(*chunk) for chunk in self.read())]
 
     def total(
@@ -155,7 +155,7 @@ class Trials:
         terms: Iterable[list[Tensor]],
         merge: Callable[[list[Tensor], list[Tensor]], list[Tensor]] | None = None,
     ) -> list[Tensor]:
-        """Add up terms over the chunks and the ranks, in float64 on the device if it has that."""
+        """Add up terms over all chunks and processes, in float64 on the device if it has that."""
         merge = merge or _add
 
         def local() -> list[Tensor] | None:
@@ -170,7 +170,7 @@ class Trials:
         return [total.to(self.sums_device) for total in reduce(merge, filter(None, shards))]
 
     def gather(self, device: torch.device = HOST) -> Chunk:
-        """Return all the trials and class numbers of all ranks, on a device."""
+        """Return all the trials and class indices of all processes, on a device."""
         place = HOST if self.distributed else device
         shards = all_gather(
             lambda: [(X.to(place), index.to(place)) for X, index in self.read()], self.distributed
@@ -179,7 +179,7 @@ class Trials:
         return torch.cat(X).to(device), torch.cat(index).to(device)
 
     def gather_wide(self) -> Chunk:
-        """Return all trials in float64 and their class numbers, on the device if they fit."""
+        """Return all trials in float64 and their class indices, on the device if they fit."""
         X, index = self.gather(self.sums_device if self.has_room(WIDE_COPIES * 8) else HOST)
         return X.double(), index
 
@@ -190,7 +190,7 @@ class Trials:
         return torch.cat(all_gather(lambda: weights, self.distributed))
 
     def gathered(self) -> "Trials":
-        """Return the trials of all ranks as one process's, in float64 and in memory."""
+        """Return the trials of all processes as one process's, in float64 and in memory."""
         weights = None if self.weights is None else self.gather_weights()
         whole = numbered_trials(*self.gather_wide(), self.classes, weights)
         return replace(whole, groups=self.groups)
@@ -212,8 +212,8 @@ class Trials:
 
         def read() -> Iterator[Chunk]:
             for X, index in self.read():
-                for part, numbers in zip(split(X, size), split(index, size), strict=True):
-                    yield step(part), numbers
+                for part, indices in zip(split(X, size), split(index, size), strict=True):
+                    yield step(part), indices
 
         mapped = replace(self, read=read, example=example)
         is_small = not example.is_cpu or self.n_trials * example.numel() <= CACHED_VALUES
@@ -230,7 +230,7 @@ class Trials:
 def numbered_trials(
     X: Tensor, index: Tensor, classes: np.ndarray, weights: Tensor | None = None
 ) -> Trials:
-    """Return checked trials where they lie, by their class numbers. Classes may be empty."""
+    """Return checked trials where they lie, by their class indices. Classes may be empty."""
     parts = (split(part, chunk_size(X[:1])) for part in (X, index.to(X.device)))
     chunks, sizes = list(zip(*parts, strict=True)), index.cpu().bincount(minlength=len(classes))
     return Trials(lambda: chunks, classes, sizes.tolist(), X[:1], True, weights=weights)

@@ -2,35 +2,35 @@
 
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, Self, cast
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from torch_bttda.checks import is_count, require
 from torch_bttda.core.precision import full_precision
-from torch_bttda.data.arrays import check_shape, signal_shape
-from torch_bttda.data.devices import Device, to_device
-from torch_bttda.data.info import Layout, sampling_rate
-from torch_bttda.data.recording import Labelled
-from torch_bttda.estimators.base import (
-    ModuleClassifier,
-    check_unit,
-    draft_of,
-    fit_module,
-    read_for_fit,
-    read_given_labels,
-    read_matched,
-)
+from torch_bttda.data.arrays import signal_shape
+from torch_bttda.data.devices import Device
+from torch_bttda.data.info import DataInfo, typical_amplitude
+from torch_bttda.data.recording import Recording
+from torch_bttda.data.trials import Trials
+from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.fitting.driver import check_sizes
-from torch_bttda.io.epochs import peek_layout, peek_shape
-from torch_bttda.io.reading import Calibrating, amplitude, as_calibrating
+from torch_bttda.frontends.base import with_length_of
+from torch_bttda.io.epochs import describe_epochs, mne_parts, peek_shape
+from torch_bttda.io.reading import as_recording
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.folds import MIN_TRIALS
 from torch_bttda.models.imagery import ImageryNet
-from torch_bttda.transfer.adaptation import Subject, adapt_net, realign
-from torch_bttda.transfer.layers import as_subject
-from torch_bttda.transfer.online import Session
+from torch_bttda.transfer.adaptation import (
+    adapt_net,
+    calibration_trials,
+    can_fit,
+    keeps_subject_model,
+    realign,
+    subject_trials,
+)
+from torch_bttda.transfer.online import FittedOn, OnlineState, upgrade_format_2
 
 
 @dataclass(repr=False, eq=False)
@@ -42,10 +42,7 @@ class _Decoder(ModuleClassifier):
     device: Device = None
 
     _default_n_recent: ClassVar[int]
-    # For `partial_fit`: the fields of a `Session`, and as how many of its trials the fit counts.
-    # That is 0 while the fit is one on those very trials, and None for one on other subjects.
-    _session = cast("dict[str, Any] | None", None)
-    _worth = cast("int | None", None)
+    _online = OnlineState()
 
     def fit(self, X: Any, y: Any = None, *, groups: Any = None, sample_weight: Any = None) -> Self:
         """Fit the decoder. If that fails, it stays as it was.
@@ -53,135 +50,167 @@ class _Decoder(ModuleClassifier):
         Parameters
         ----------
         X : array of shape (trials, channels, times), or Epochs
+            The training trials.
         y : array of shape (trials,)
             Labels. For Epochs, the event codes by default.
         groups : array of shape (trials,), optional
             Subjects or sessions. They are aligned to one another, and inner folds keep them whole.
         sample_weight : array of shape (trials,), optional
             How much each trial counts beside the others; 0 leaves it out.
+
+        Returns
+        -------
+        self : decoder
         """
-        with draft_of(self) as draft:
-            data = draft._read_for_fit(X, y, sample_weight, groups)
-            fit_module(draft, data)
-            draft._session, draft._worth = None, len(data.y) if groups is None else None
+        with self._draft() as draft:
+            recording = draft._read_for_fit(X, y, sample_weight, groups)
+            draft._fit_recording(recording)
+            own = OnlineState(FittedOn.SAME_SUBJECT, len(recording))
+            draft._online = own if groups is None else OnlineState(FittedOn.OTHER_SUBJECTS)
         return self
 
     def adapt(self, X: Any, y: Any = None, *, sample_weight: Any = None) -> Self:
-        """Return a new decoder for the subject of some trials. This one stays as it is.
+        """Adapt a copy of the decoder to the subject or session of some trials.
 
         Parameters
         ----------
         X : array of shape (trials, channels, times), or Epochs
+            The calibration trials.
         y : array of shape (trials,), optional
             Labels, of any number of the classes. Without `y`, not even Epochs' events are used.
         sample_weight : array of shape (trials,), optional
+            How much each trial counts beside the others; 0 leaves it out.
+
+        Returns
+        -------
+        adapted : decoder
+            A new decoder. This one stays as it is.
         """
-        new, own = self._read_new(X, y, sample_weight), deepcopy(self)
+        new, adapted = self._read_to_adapt(X, y, sample_weight), deepcopy(self)
         with full_precision():
-            subject = own._subject(new)
-            has_own = own.module_.adaptation is not None and own.module_.adaptation.own is not None
-            adapt_net(own.module_, subject)
-            # Trials stay for as long as the network that was fitted on them.
-            fields = own._session if has_own and not subject.can_fit else None
-            session = Session(**fields) if fields else Session.empty(new.X)
-            session = session.with_trials(new, min(session.n_kept + len(new.X), own._capacity()))
-            own._session = vars(replace(session, levels=None).with_levels(own.module_, new))
-        own._worth, own._amplitude = None, amplitude(new.X)
-        return own
+            net, trials = adapted.module_, adapted._subject_trials(new)
+            # Recent trials stay for as long as the subject model that was fitted on them does.
+            recent = self._online.recent if keeps_subject_model(net, trials) else None
+            adapt_net(net, trials)
+            state = OnlineState(recent=recent).with_trials(new, self._capacity())
+            adapted._online = state.with_reference(net, subject_trials(new, self.classes_))
+        adapted._info = replace(self._info, amplitude=typical_amplitude(new.X))
+        return adapted
 
     def partial_fit(
         self, X: Any, y: Any = None, classes: Any = None, *, sample_weight: Any = None
     ) -> Self:
-        """Add the next trials of a session, in memory that does not grow. Returns the decoder.
+        """Add the next trials of a session, in bounded memory.
 
-        A fitted decoder follows the latest trials' channel levels, and is mixed with a fit on the
-        last `n_recent` labelled ones. An unfitted one is fitted as soon as every class has come
-        twice in at least 8 trials. If the call fails, the decoder stays as it was.
+        A fitted decoder is re-centred on the latest trials, and is mixed with a fit on the last
+        `n_recent` labelled ones. An unfitted one is fitted as soon as every class has come twice
+        in at least 8 trials. If the call fails, the decoder stays as it was.
 
         Parameters
         ----------
-        X, y, sample_weight
-            As for `adapt`.
+        X : array of shape (trials, channels, times), or Epochs
+            The new trials.
+        y : array of shape (trials,), optional
+            Labels, of any number of the classes. Without `y`, not even Epochs' events are used.
         classes : array of shape (classes,), optional
             All labels that will come. An unfitted decoder needs them unless its first `y` has all.
+        sample_weight : array of shape (trials,), optional
+            How much each trial counts beside the others; 0 leaves it out.
+
+        Returns
+        -------
+        self : decoder
         """
         with full_precision():
             draft = type(self).__new__(type(self))
             draft.__dict__ = dict(vars(self))
             if not hasattr(draft, "classes_"):
-                draft._begin(X, y, classes, sample_weight)
+                draft._start_online(X, y, classes, sample_weight)
             if classes is not None:
                 is_same = np.unique(classes).tolist() == draft.classes_.tolist()
                 require(is_same, "classes", f"those so far, {draft.classes_.tolist()}", classes)
-            draft._take(draft._read_new(X, y, sample_weight))
+            draft._update(draft._read_to_adapt(X, y, sample_weight))
         self.__dict__ = draft.__dict__
         return self
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "module_")
 
-    def _read_for_fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Labelled:
-        self._capacity()
-        if shape := peek_shape(X)[1:]:
-            self.sfreq_ = self._rate(shape, peek_layout(X))
-            check_sizes(self.build_module(), X)
-        data = read_for_fit(self, X, y, sample_weight=sample_weight, groups=groups)
-        self.sfreq_ = self._rate(self.input_shape_, self.layout_)
-        return data
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return {**state, "_online": self._online.to_plain()} if "_online" in state else state
 
-    def _read_new(self, X: Any, y: Any, sample_weight: Any) -> Calibrating:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "classes_" in state and "_online" not in state:
+            former = state.pop("_worth", None), state.pop("_session", None)
+            state["_online"] = upgrade_format_2(*former, state["classes_"])
+        if "_online" in state:
+            state["_online"] = OnlineState.from_plain(state["_online"])
+        super().__setstate__(state)
+
+    def _read_for_fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> Recording:
+        self._capacity()
+        if shape := peek_shape(X)[1:]:  # trials that are too large are refused before any copy
+            parts = mne_parts(X)
+            self._set_rate(describe_epochs(parts[0]) if parts else DataInfo(shape=list(shape)))
+            check_sizes(self.build_module(), X)
+        recording = as_recording(X, y, sample_weight=sample_weight, groups=groups)
+        self._describe_input(X, y, recording)
+        self._set_rate(recording.info)
+        return recording
+
+    def _read_to_adapt(self, X: Any, y: Any, sample_weight: Any) -> Recording:
         if not hasattr(self, "classes_"):
             check_is_fitted(self)
-        recording = read_matched(self, X)
-        check_shape(recording.X.shape, self.input_shape_, type(self).__name__)
-        y = read_given_labels(self, X, y, recording)
-        return as_calibrating(recording.X, y, sample_weight, self.classes_)
+        recording = self._read_matched(X, y, sample_weight=sample_weight)
+        return calibration_trials(recording, self._info, self.classes_)
 
-    def _begin(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> None:
-        """Note what the first trials of an unfitted decoder are like."""
+    def _start_online(self, X: Any, y: Any, classes: Any, sample_weight: Any) -> None:
+        """Record what the first trials of an unfitted decoder are like."""
         require(y is not None, "y", "given in the first call to an unfitted decoder", y)
-        with draft_of(self) as draft:
+        with self._draft() as draft:
             draft._read_for_fit(X, y, sample_weight, None)
-            draft.classes_ = draft.classes_ if classes is None else np.unique(classes)
+            draft._set_info(draft._info, draft.classes_ if classes is None else classes)
             rule = "given, with at least 2 labels, unless the first y has them all"
             require(len(draft.classes_) > 1, "classes", rule, classes)
-            draft._session, draft._worth = None, 0
+            draft._online = OnlineState(FittedOn.RECENT_TRIALS)
 
-    def _take(self, new: Calibrating) -> None:
-        """Update a shallow copy of the decoder, whose network others still hold."""
-        before = Session(**self._session) if self._session else Session.empty(new.X)
-        session = before.with_trials(new, self._capacity())
-        if self._worth == 0 and new.numbers is not None:
-            so_far = before.with_trials(new, before.n_kept + len(new.X)).trials(self.classes_)
-            if self._subject(so_far).can_fit:
-                fit_module(self, Labelled(so_far.X, self.classes_[so_far.numbers], so_far.weights))
-                # Once trials start to drop out, this fit stays, as what is known of them.
-                self._worth = len(so_far.X) if len(so_far.X) >= self._capacity() else 0
+    def _update(self, new: Recording) -> None:
+        """Update a shallow copy of the decoder. The original still holds the same network."""
+        capacity = self._capacity()
+        state = self._online.with_trials(new, capacity)
+        if state.fitted_on is FittedOn.RECENT_TRIALS and new.y is not None:
+            so_far = self._online.with_trials(new).recent or new
+            if can_fit(self._subject_trials(so_far)):
+                self._fit_recording(so_far)
+                if len(so_far) >= capacity:  # this fit now stands for the trials that drop out
+                    state = replace(state, fitted_on=FittedOn.SAME_SUBJECT, n_fitted=len(so_far))
         elif hasattr(self, "module_"):
-            check_unit(self, new.X)
+            self._info.warn_if_other_unit(typical_amplitude(new.X))
             self.module_ = net = deepcopy(self.module_)
-            session = session.with_levels(net, new)
-            if new.numbers is not None or not session.has_labels:
-                worth = self._worth and max(
-                    min(self._worth, self._capacity()), net.prior_sample_size
-                )
-                adapt_net(net, self._subject(session.trials(self.classes_)), worth)
-            realign(net, session.latest())
-        self._session = vars(session)
+            state = state.with_reference(net, subject_trials(new, self.classes_))
+            if new.y is not None or not state.has_labels:
+                trials = self._subject_trials(state.recent or new)
+                adapt_net(net, trials, state.prior_sample_size(net, capacity))
+            assert state.reference is not None
+            realign(net, state.reference)
+        self._online = state
 
-    def _subject(self, data: Calibrating) -> Subject:
-        data = data.with_class_weight(self.class_weight)
-        device = self.module_.format_version.device if hasattr(self, "module_") else data.X.device
-        return as_subject(data, to_device(data.X, device))
+    def _subject_trials(self, recording: Recording) -> Trials:
+        """Return trials with their class weights, on the network's device."""
+        weighted = recording.with_class_weight(self.class_weight, self.classes_)
+        device = self.module_.format_version.device if hasattr(self, "module_") else None
+        return subject_trials(weighted, self.classes_, device)
 
     def _capacity(self) -> int:
         size = self._default_n_recent if self.n_recent is None else self.n_recent
         require(is_count(size) and size >= MIN_TRIALS, "n_recent", f"at least {MIN_TRIALS}", size)
         return size
 
-    def _rate(self, shape: tuple[int, ...], layout: Layout | None) -> float:
-        guess = signal_shape(shape)[1] if isinstance(self, ERPDecoder) else 0
-        return sampling_rate(self.sfreq, layout, guess)
+    def _set_rate(self, info: DataInfo) -> None:
+        one_second = signal_shape(info.shape)[1] if isinstance(self, ERPDecoder) else None
+        self.sfreq_ = info.sampling_rate(self.sfreq, one_second)
 
 
 class ERPDecoder(_Decoder):
@@ -204,8 +233,11 @@ class ERPDecoder(_Decoder):
     Attributes
     ----------
     module_ : ERPNet
+        The fitted network.
     classes_ : ndarray, shape (classes,)
+        The sorted labels.
     sfreq_ : float
+        The sampling rate in use.
 
     Examples
     --------
@@ -241,12 +273,24 @@ class MotorImageryDecoder(_Decoder):
     Attributes
     ----------
     module_ : ImageryNet
+        The fitted network.
     classes_ : ndarray, shape (classes,)
+        The sorted labels.
     sfreq_ : float
+        The sampling rate in use.
     """
 
     _default_n_recent = 200
-    _takes_any_length = True
 
     def build_module(self) -> ImageryNet:
         return ImageryNet(self.sfreq_)
+
+    def _read_to_apply(self, X: Any, y: Any = None, **given: Any) -> Recording:
+        is_epochs = bool(mne_parts(X))
+        found = peek_shape(X if is_epochs else (X := as_recording(X).X))[1:]
+        window = with_length_of(found, self.input_shape_)
+        if window == self.input_shape_ or not (is_epochs or window == found):
+            return self._read_matched(X, y, **given)
+        # A window of another length than the fitted trials may start anywhere.
+        info = replace(self._info, shape=list(window), tmin=None)
+        return self._read_matched(X, y, info, **given)

@@ -1,7 +1,7 @@
 """The Morlet transform as a scikit-learn transformer."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -11,10 +11,12 @@ from sklearn.utils import Tags
 from torch_bttda.checks import require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.devices import Device, check_device, to_device, usable_device
-from torch_bttda.data.info import sampling_rate
-from torch_bttda.estimators.base import ModuleEstimator, describe, draft_of, note_events, read_new
+from torch_bttda.estimators.base import (
+    ModuleEstimator,
+    read_unlabelled,
+)
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.io.epochs import read_trials
+from torch_bttda.io.reading import as_recording
 
 
 @dataclass(repr=False, eq=False)
@@ -30,8 +32,12 @@ class MorletTransformer(
     ----------
     sfreq : float, optional
         The sampling rate in Hz. Arrays need it; Epochs bring their own.
-    freqs, n_cycles, output_sfreq
-        As for `Morlet`.
+    freqs : sequence of float, optional
+        In Hz. By default 17, log-spaced from 8 to 32.
+    n_cycles : float, or one for each frequency, optional
+        By default `freqs / 2`.
+    output_sfreq : float or None
+        The output's rate in Hz. None keeps `sfreq`.
     device : str or torch.device, optional
         Where to compute. By default, where the data are.
 
@@ -54,27 +60,53 @@ class MorletTransformer(
         Parameters
         ----------
         X : array of shape (trials, channels, times), or Epochs
+            Trials like those to transform.
         y : ignored
+
+        Returns
+        -------
+        self : MorletTransformer
         """
-        with draft_of(self) as draft:
-            trials, _, layout = read_trials(X)
-            require(len(trials) > 0, "The number of trials", "at least 1", len(trials))
-            describe(draft, trials.shape[1:], layout, None)
-            note_events(draft, X, np.ravel(y) if layout else None)
-            draft.sfreq_ = sampling_rate(self.sfreq, layout)
+        with self._draft() as draft:
+            recording = as_recording(X)
+            require(len(recording) > 0, "The number of trials", "at least 1", 0)
+            info = recording.info
+            if recording.y is not None and not np.array_equal(np.ravel(y), recording.y):
+                info = replace(info, event_id={})  # the pipeline does not answer in event codes
+            draft._set_info(info, None)
+            draft.sfreq_ = info.sampling_rate(self.sfreq)
             draft.module_ = draft.build_module()
             check_device(self.device or "cpu")
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Return magnitudes, (trials, channels, frequencies, output times)."""
-        trials = read_new(self, X)
+        """Compute the magnitudes of the Morlet transform.
+
+        Parameters
+        ----------
+        X : array of shape (trials, channels, times), or Epochs
+
+        Returns
+        -------
+        magnitudes : ndarray, shape (trials, channels, frequencies, output times)
+        """
+        trials = read_unlabelled(self, X)
         device = trials.device if self.device is None else usable_device(self.device)
         with full_precision():
             return self.module_(to_device(trials, device)).cpu().numpy()
 
     def set_output(self, *, transform: str | None = None) -> Self:
-        """Let a pipeline choose the output of its other steps. Tensors fit no data frame."""
+        """Accept a pipeline's choice of output and ignore it, since a data frame holds no tensor.
+
+        Parameters
+        ----------
+        transform : str, optional
+            As in scikit-learn.
+
+        Returns
+        -------
+        self : MorletTransformer
+        """
         return self
 
     def build_module(self) -> Morlet:

@@ -1,7 +1,7 @@
 """The paper's search over theta and the number of blocks."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self, cast
 
@@ -29,19 +29,20 @@ from torch_bttda.data.devices import (
     streaming_if_short,
     upload,
 )
+from torch_bttda.data.info import DataInfo
 from torch_bttda.data.labels import check_classes
-from torch_bttda.data.recording import Labelled
+from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import COPIES, Trials, uploaded
-from torch_bttda.estimators.base import describe, draft_of, fit_module, read_for_fit
 from torch_bttda.estimators.classifier import (
     BTTDAClassifier,
     LinearClassifier,
     SolverEstimator,
     solver_options,
 )
+from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.io.epochs import peek_shape
-from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.base import fit_layer, set_state
+from torch_bttda.io.reading import as_recording, as_trials
+from torch_bttda.nn.base import set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
 from torch_bttda.nn.standardize import Standardize
@@ -110,15 +111,20 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
             Runs, sessions or subjects, for the splitter.
         sample_weight : array of shape (trials,), optional
             A trial counts as that many repeats, in the fits and in the scores; 0 leaves it out.
+
+        Returns
+        -------
+        self : BTTDAClassifierCV
         """
-        with draft_of(self) as draft:
+        with self._draft() as draft:
             check_modes(peek_shape(X)[1:])
-            data = read_for_fit(draft, X, y, sample_weight=sample_weight, groups=groups)
+            data = as_recording(X, y, sample_weight=sample_weight, groups=groups)
+            draft._describe_input(X, y, data)
 
             def search_and_refit() -> None:
-                there = data._replace(X=uploaded(data.X, self.device))  # once, for all fits
+                there = replace(data, X=uploaded(data.X, self.device))  # once, for all fits
                 draft._search(there)
-                fit_module(draft, there)
+                draft._fit_recording(there)
 
             streaming_if_short(search_and_refit)
         return self
@@ -130,8 +136,8 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         options = {"whiten": self.whiten, "class_weight": self.class_weight, "device": self.device}
         return BTTDAClassifier(**cell, **solver_options(self), **options)
 
-    def _search(self, data: Labelled) -> None:
-        X, y = data.X, data.y
+    def _search(self, data: Recording) -> None:
+        X, y = data.X, data.labels
         thetas = list(self.thetas) if isinstance(self.thetas, Iterable) else []
         rule = "a sequence of numbers in [0, 1]"
         require(bool(thetas) and all(map(is_share, thetas)), "thetas", rule, self.thetas)
@@ -148,26 +154,26 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         size = folds_at_once(X) if effective_n_jobs(self.n_jobs) == 1 else 1
         batches = [folds[start : start + size] for start in range(0, len(folds), size)]
         # joblib shares NumPy arrays with its workers instead of copying them.
-        shared = data._replace(X=cast("Any", X.numpy() if X.is_cpu else X))
+        shared = replace(data, X=cast("Any", X.numpy() if X.is_cpu else X))
         options = thetas, scoring, is_kept_on_device()
         tasks = (delayed(score_folds)(template, shared, batch, *options) for batch in batches)
         results = Parallel(self.n_jobs, return_as="generator")(tasks)
         shown = tqdm(results, "Searching", len(batches), leave=False, unit="batch", disable=None)
         self._record(np.concatenate(list(shown)).reshape(len(folds), -1), thetas)
 
-    def _folds(self, data: Labelled, scoring: Any) -> list[Fold]:
-        """Return the folds of the trials that count, as numbers among all trials."""
-        y, kept = data.y, np.flatnonzero(data.is_counted(self.class_weight))
+    def _folds(self, data: Recording, scoring: Any) -> list[Fold]:
+        """Return the folds of the trials that count, as indices among all trials."""
+        y, kept = data.labels, np.flatnonzero(self._with_class_weight(data).has_weight())
         # Folds that are given by position refer to all trials.
         is_positional = isinstance(self.cv, Iterable | PredefinedSplit)
-        dealt = np.arange(len(y)) if is_positional else kept
-        groups = None if data.groups is None else data.groups[dealt]
-        classes, numbers, counts = np.unique(y[dealt], return_inverse=True, return_counts=True)
+        candidates = np.arange(len(y)) if is_positional else kept
+        groups = None if data.groups is None else data.groups[candidates]
+        classes, indices, counts = np.unique(y[candidates], return_inverse=True, return_counts=True)
         grouped = groups is not None and isinstance(self.cv, Integral)
         cv = (
             StratifiedGroupKFold(self.cv)
             if grouped
-            else check_cv(self.cv, numbers, classifier=True)
+            else check_cv(self.cv, indices, classifier=True)
         )
         rarest = classes.tolist()[counts.argmin()]
         if type(cv).__name__.endswith("StratifiedKFold") and counts.min() < (n := _n_folds(cv)):
@@ -175,8 +181,8 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
                 f"Each class needs a trial in each of the {n} folds, but class {rarest!r} has "
                 f"{counts.min()} trials. Use fewer folds, or BTTDAClassifier."
             )
-        splits = cv.split(np.empty((len(dealt), 1)), numbers, groups)
-        folds = [_indices(fold, dealt, kept) for fold in splits]
+        splits = cv.split(np.empty((len(candidates), 1)), indices, groups)
+        folds = [_indices(fold, candidates, kept) for fold in splits]
         require(bool(folds), "cv", "a splitter that gives at least one fold", self.cv)
         for number, (train, test) in enumerate(folds):
             parts = {"training": train, "validation": test if scoring == "roc_auc" else None}
@@ -214,14 +220,14 @@ def _n_folds(cv: Any) -> int:
     return int(cv.get_n_splits() // getattr(cv, "n_repeats", 1))
 
 
-def _indices(fold: Any, dealt: np.ndarray, kept: np.ndarray) -> Fold:
-    train, test = (dealt[np.asarray(part)] for part in fold)
+def _indices(fold: Any, candidates: np.ndarray, kept: np.ndarray) -> Fold:
+    train, test = (candidates[np.asarray(part)] for part in fold)
     return train[np.isin(train, kept)], test[np.isin(test, kept)]
 
 
 def score_folds(
     template: BTTDAClassifier,
-    data: Labelled,
+    data: Recording,
     folds: Sequence[Fold],
     thetas: Sequence[float],
     scoring: Any,
@@ -234,25 +240,25 @@ def score_folds(
     """
     scores = np.empty((len(folds), len(thetas), template.n_blocks))
     settings = Settings(template.n_blocks, **solver_options(template))
-    data = data._replace(X=as_floats(data.X))
+    data = replace(data, X=as_floats(data.X))
     with full_precision(), keep_on_device(is_kept):
         scalers, parts = zip(*(_standardized(data, fold, template) for fold in folds), strict=True)
         with untracked(parts[0][0].example):
             cells = list(fit_grid(parts, thetas, settings, whiten=template.whiten))
         for cell in cells:
             train, test = parts[cell.fold][0], folds[cell.fold][1]
-            numbers = torch.from_numpy(np.searchsorted(train.classes, data.y[test]))
+            indices = torch.from_numpy(np.searchsorted(train.classes, data.labels[test]))
             given = {} if data.weights is None else {"sample_weight": data.weights[test]}
             weights = torch.from_numpy(given.get("sample_weight", np.ones(len(test))))
             # scikit-learn's scorers would take longer than the fits.
             if scoring == "roc_auc" and len(train.classes) == 2:
-                score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], numbers == 1, weights)
+                score = _roc_auc(cell.logits[:, 1] - cell.logits[:, 0], indices == 1, weights)
             elif scoring == "accuracy":
-                score = float(weights[cell.logits.argmax(1) == numbers].sum() / weights.sum())
+                score = float(weights[cell.logits.argmax(1) == indices].sum() / weights.sum())
             else:
                 classifier = _assemble(template, scalers[cell.fold], cell, train)
-                X, y, *_ = data.rows(test)
-                score = get_scorer(scoring)(classifier, X.cpu().numpy(), y, **given)
+                X, y = data.select(test).X.cpu().numpy(), data.labels[test]
+                score = get_scorer(scoring)(classifier, X, y, **given)
             for theta in cell.thetas:
                 # A fit that ends early also stands for every larger count.
                 scores[cell.fold, thetas.index(theta), len(cell.blocks) - 1 :] = score
@@ -265,13 +271,15 @@ def folds_at_once(X: Tensor) -> int:
     return max(1, int(room // (COPIES * X.nbytes)))
 
 
-def _standardized(data: Labelled, fold: Fold, template: BTTDAClassifier) -> tuple[Standardize, Any]:
+def _standardized(
+    data: Recording, fold: Fold, template: BTTDAClassifier
+) -> tuple[Standardize, Any]:
     """Return a fold's own scaling, and under it the training trials and the held-out chunks."""
-    train, test = map(data.rows, fold)
-    X, y, weights, _ = train.with_class_weight(template.class_weight)
-    trials = as_trials(X, y, template.device, False, sample_weight=weights)
+    train, test = map(data.select, fold)
+    weighted = replace(train.with_class_weight(template.class_weight), groups=None)
+    trials = as_trials(weighted, device=template.device)
     standardize = Standardize()
-    fit_layer(standardize, trials)
+    fit_unfitted(standardize, trials)
     chunks = split(test.X, chunk_size(trials.example))
     held_out = [standardize(upload(chunk, trials.example)).to(chunk.device) for chunk in chunks]
     return standardize, (trials.map(standardize), held_out)
@@ -293,8 +301,8 @@ def _assemble(
     """Return the fitted classifier of one cell, for a user's scorer."""
     cell_params = {"theta": cell.thetas[0], "n_blocks": len(cell.blocks)}
     classifier: BTTDAClassifier = clone(template).set_params(**cell_params)
-    with draft_of(classifier) as draft:
-        describe(draft, trials.shape, None, trials.classes)
+    with classifier._draft() as draft:
+        draft._set_info(DataInfo(shape=list(trials.shape)), trials.classes)
         draft.module_ = draft.build_module()
         draft.module_[0] = standardize
         set_state(draft.module_[1], blocks_state(cell.blocks), trials.shape, trials.example)

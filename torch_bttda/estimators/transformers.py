@@ -13,18 +13,37 @@ from torch import Tensor
 
 from torch_bttda.core.settings import Ranks
 from torch_bttda.data.arrays import as_tensor, check_shape
-from torch_bttda.estimators.base import read_new, run_module
+from torch_bttda.estimators.base import read_unlabelled, run_module
 from torch_bttda.estimators.classifier import SolverEstimator, solver_options
 from torch_bttda.nn.layers import BTTDALayer, HODALayer, sum_of_blocks
 
 
 class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEstimator):
     def transform(self, X: Any) -> np.ndarray:
-        """Return the cores of trials, flattened and joined: (trials, features)."""
-        return run_module(self, read_new(self, X)).flatten(1).numpy()
+        """Compute the features of trials.
+
+        Parameters
+        ----------
+        X : array of shape (trials, D1, ..., DK), or Epochs
+
+        Returns
+        -------
+        features : ndarray, shape (trials, features)
+            The blocks' cores, flattened and joined.
+        """
+        return run_module(self, read_unlabelled(self, X)).flatten(1).numpy()
 
     def inverse_transform(self, X: Any) -> np.ndarray:
-        """Rebuild trials, (trials, D1, ..., DK), from their features through the patterns."""
+        """Reconstruct trials from their features, through the activation patterns.
+
+        Parameters
+        ----------
+        X : array of shape (trials, features)
+
+        Returns
+        -------
+        trials : ndarray, shape (trials, D1, ..., DK)
+        """
         check_is_fitted(self, "module_")
         features = as_tensor(X)
         check_shape(features.shape, (self._n_features_out,), "inverse_transform")
@@ -76,7 +95,14 @@ class BTTDA(_Decomposition):
 
 @dataclass(repr=False, eq=False)
 class HODA(_Decomposition):
-    """Higher-order discriminant analysis: `BTTDA` with one block, and its other parameters.
+    """Higher-order discriminant analysis, as a transformer: `BTTDA` with one block.
+
+    Parameters
+    ----------
+    theta, ranks, shrinkage, toeplitz, tol, max_iter
+        As for `BTTDALayer`.
+    device : str or torch.device, optional
+        Where to compute. By default, where the data are.
 
     Attributes
     ----------
@@ -92,7 +118,14 @@ class HODA(_Decomposition):
 
 @dataclass(repr=False, eq=False)
 class PARAFACDA(_Decomposition):
-    """`BTTDA` with all ranks 1, and its other parameters: one feature for each block.
+    """`BTTDA` with all ranks 1, so that each block gives one feature.
+
+    Parameters
+    ----------
+    n_blocks, shrinkage, toeplitz, tol, max_iter
+        As for `BTTDALayer`.
+    device : str or torch.device, optional
+        Where to compute. By default, where the data are.
 
     Attributes
     ----------

@@ -13,11 +13,12 @@ from torch_bttda.checks import needs_extra, require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
 from torch_bttda.data.devices import chunk_size, split, to_device, to_host
-from torch_bttda.data.labels import as_labels
-from torch_bttda.estimators.base import check_unit, read_labelled
+from torch_bttda.data.info import DataInfo, find_channels, typical_amplitude
+from torch_bttda.estimators.base import read_labelled
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.interpret.tracing import Model, open_model, trace
-from torch_bttda.io.epochs import read_event_names, read_labels, read_trials
+from torch_bttda.io.epochs import mne_parts
+from torch_bttda.io.reading import as_recording, named_channels
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.standardize import in_input_units
 
@@ -63,9 +64,12 @@ class Contrasts:
         return self.tmin + np.arange(self.grand_average.shape[-1]) / self.sfreq
 
     def to_mne(self) -> dict[str, Any]:
-        """Return an `Evoked`, or an `AverageTFR`, for "grand average", "block 1" and so on.
+        """Convert the contrasts to MNE's objects, in volts if their `unit` is "µV" or "mV".
 
-        MNE counts in volts, so contrasts whose `unit` is "µV" or "mV" are converted.
+        Returns
+        -------
+        objects : dict
+            An `Evoked`, or an `AverageTFR`, under "grand average", "block 1" and so on.
         """
         with needs_extra("mne"):
             import mne
@@ -119,18 +123,22 @@ def class_contrasts(
         What the axes and values of `X` mean, such as `unit="µV"`. Epochs bring their own.
     freqs : sequence of float, optional
         For an `X` of shape (trials, channels, frequencies, times).
+
+    Returns
+    -------
+    contrasts : Contrasts
+        Its `blocks` have shape (blocks, D1, ..., DK).
     """
     opened = open_model(model)
-    if (reader := opened.reader) is None:
-        recording = read_trials(X)
-        labels = read_labels(X, y, recording)
+    if opened.reader is None:
+        recording = as_recording(X, y, fitted=named_channels(model, X))
+        fitted = recording.info
     else:
-        recording, labels = read_labelled(reader, X, y)
-        check_unit(reader, recording.X)
-    trials, layout = recording.X, recording.layout or getattr(reader, "layout_", None)
-    by_event_name = np.asarray(classes).dtype.kind == "U"
-    if y is None and by_event_name:
-        labels = as_labels(read_event_names(X, recording), len(trials))
+        recording, fitted = read_labelled(opened.reader, X, y)
+        fitted.warn_if_other_unit(typical_amplitude(recording.X))
+    trials, labels = recording.X, recording.codes_of(fitted)
+    if recording.labels_are_events and np.asarray(classes).dtype.kind == "U":
+        labels = recording.event_names()
     pair = class_pair(labels, classes)
     with full_precision(), evaluating(opened.module):
         path = trace(opened, trials[:1])
@@ -146,7 +154,7 @@ def class_contrasts(
             parts = in_input_units(scaling, parts)
 
     given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "freqs": freqs, "unit": unit}
-    axes = describe_axes(X, layout, given, trials.shape[1:])
+    axes = describe_axes(X, recording.info if mne_parts(X) else fitted, given, trials.shape[1:])
     if not path.keeps_axes:
         axes = {}  # a module of the user's own may have made anything of them
     elif path.morlet is not None:
@@ -219,19 +227,18 @@ def _differences(
 
 
 def describe_axes(
-    X: Any, layout: Any, given: dict[str, Any], shape: Sequence[int]
+    X: Any, known: DataInfo, given: dict[str, Any], shape: Sequence[int]
 ) -> dict[str, Any]:
     """Return the fields that say what the axes mean: those given, or else those of the epochs."""
     told = ("sfreq", "tmin", "ch_names", *["freqs"] * (len(shape) == 3))
-    axes = {name: layout[name] for name in told if layout and layout.get(name) is not None}
-    epochs = X[0] if isinstance(X, list | tuple) else X
-    if layout and hasattr(epochs, "info") and given["ch_names"] is None:
+    axes = {name: value for name in told if (value := getattr(known, name)) is not None}
+    if (parts := mne_parts(X)) and known.ch_names and given["ch_names"] is None:
         import mne
 
-        picks = [epochs.ch_names.index(name) for name in layout["ch_names"]]
-        axes["info"] = mne.pick_info(epochs.info, picks, verbose="error")
+        picks = [places[0] for places in find_channels(known.ch_names, parts[0].ch_names)]
+        axes["info"] = mne.pick_info(parts[0].info, picks, verbose="error")
         units = {_UNITS.get(kind) for kind in axes["info"].get_channel_types()}
-        axes["unit"] = units.pop() if len(units) == 1 and "freqs" not in layout else None
+        axes["unit"] = units.pop() if len(units) == 1 and known.freqs is None else None
     axes |= {name: value for name, value in given.items() if value is not None}
 
     if "sfreq" in axes:

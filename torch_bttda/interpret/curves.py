@@ -8,7 +8,7 @@ import torch
 from sklearn.base import clone
 
 from torch_bttda.data.devices import to_host
-from torch_bttda.estimators.base import read_new, run_module
+from torch_bttda.estimators.base import read_unlabelled, run_module
 from torch_bttda.estimators.classifier import BTTDAClassifier
 from torch_bttda.estimators.search import BTTDAClassifierCV
 
@@ -42,7 +42,12 @@ def block_curves(
     search : BTTDAClassifierCV
         Gives the grid, the folds and the score. It need not be fitted, and stays as it is.
     X, y, groups
-        As for its `fit`.
+        As for its `fit`: trials of shape (trials, D1, ..., DK), their labels and their groups.
+
+    Returns
+    -------
+    curves : BlockCurves
+        Its `scores` and `nmse` have shape (thetas, blocks).
     """
     if not isinstance(search, BTTDAClassifierCV):
         raise TypeError(f"search must be a BTTDAClassifierCV, got {type(search).__name__}.")
@@ -66,5 +71,7 @@ def _nmse(classifier: BTTDAClassifier, X: Any, y: Any) -> float:
         residual = Z - layer.reconstruct(Z)
         return torch.stack([residual, Z], 1).flatten(2).square().sum(2)
 
-    residual, total = to_host(run_module(classifier, read_new(classifier, X), energies)).sum(0)
+    residual, total = to_host(run_module(classifier, read_unlabelled(classifier, X), energies)).sum(
+        0
+    )
     return float(residual / total)

@@ -11,17 +11,17 @@ from torch import Tensor
 from torch_bttda.checks import require
 from torch_bttda.data.arrays import check_shape, signal_shape
 from torch_bttda.data.devices import chunk_size, split, to_host
-from torch_bttda.estimators.base import read_new, run_module
+from torch_bttda.estimators.base import read_labelled, run_module
 from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
 from torch_bttda.frontends import signals
 from torch_bttda.frontends.periods import RAMP
 from torch_bttda.frontends.signals import Band
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
 from torch_bttda.interpret.contrasts import class_pair, describe_axes
-from torch_bttda.io.epochs import peek_layout
+from torch_bttda.io.epochs import mne_parts
 from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS
 
-# Hz: theta, alpha and low beta, the range of the ERP decoder's power member.
+# Hz: theta, alpha and low beta, the range of the ERP decoder's base model of power.
 ERP_BANDS = ((4.0, 8.0), (8.0, 13.0), (13.0, 20.0))
 MIN_TRIALS = 8
 
@@ -65,7 +65,7 @@ def decoder_patterns(
 ) -> Patterns:
     """Regress each channel's band power, and for ERPs its waveform, on a decoder's log odds.
 
-    These are activation patterns of the whole decoder, with all its members. They need no labels.
+    These are the activation patterns of the whole decoder. They need no labels.
 
     Parameters
     ----------
@@ -77,6 +77,11 @@ def decoder_patterns(
         The first over the second. With two classes, by default the higher label over the lower.
     tmin, ch_names, unit : optional
         What the axes and values of `X` mean. Epochs bring their own.
+
+    Returns
+    -------
+    patterns : Patterns
+        Its `power` has shape (maps, channels), and an ERP's `waveform` (channels, times).
 
     Examples
     --------
@@ -91,7 +96,8 @@ def decoder_patterns(
             f"decoder must be an ERPDecoder or a MotorImageryDecoder, got {type(decoder).__name__}."
             " For a model with one set of blocks, use class_contrasts."
         )
-    trials = read_new(decoder, X)
+    recording, fitted = read_labelled(decoder, X, None)
+    trials = recording.X
     check_shape(trials.shape, decoder.input_shape_, type(decoder).__name__)
     require(
         len(trials) >= MIN_TRIALS, "The number of trials", f"at least {MIN_TRIALS}", len(trials)
@@ -115,7 +121,7 @@ def decoder_patterns(
         power[row] = slopes @ _decibels(values[..., start:stop], band, sfreq)
 
     given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "unit": unit}
-    axes = describe_axes(X, decoder.layout_ or peek_layout(X), given, shape)
+    axes = describe_axes(X, recording.info if mne_parts(X) else fitted, given, shape)
     onset = axes.get("tmin", 0.0)
     return Patterns(
         power=power.numpy(),

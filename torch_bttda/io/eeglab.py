@@ -15,8 +15,7 @@ class EpochEvents:
     """Each epoch's events, and which of them it is locked to: those at time 0."""
 
     def __init__(self, eeg: Mapping[str, Any]) -> None:
-        while "EEG" in eeg:
-            eeg = eeg["EEG"]
+        eeg = _unwrapped(eeg)
         self.n_trials = int(eeg.get("trials", 1))
         table, epochs = _rows(eeg.get("event")), _rows(eeg.get("epoch"))
         self._events: list[list[Event]] = [[] for _ in range(self.n_trials)]
@@ -71,6 +70,15 @@ class EpochEvents:
                 stacklevel=5,
             )
         return [locked or events for locked, events in pairs]
+
+
+def holds_epochs(eeg: Mapping[str, Any]) -> bool:
+    """Return whether the `VARIABLES` of a file are those of epochs, not of continuous data."""
+    return int(_unwrapped(eeg)["trials"]) > 1
+
+
+def _unwrapped(eeg: Mapping[str, Any]) -> Mapping[str, Any]:
+    return _unwrapped(eeg["EEG"]) if "EEG" in eeg else eeg
 
 
 def _rows(struct: Any) -> list[dict[str, Any]]:

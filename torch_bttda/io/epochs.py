@@ -1,27 +1,16 @@
-"""What MNE's epochs, and their spectra and time-frequency maps, tell without being read."""
+"""MNE's epochs, and their spectra and time-frequency maps."""
 
 import sys
 import warnings
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-from torch import Tensor
 
-from torch_bttda.data.arrays import (
-    as_tensor,
-    check_size,
-)
-from torch_bttda.data.info import (
-    EventId,
-    Layout,
-    common_numbering,
-    event_names,
-    match_layout,
-    renamed,
-    renumbered,
-    translate,
-)
-from torch_bttda.data.labels import as_labels
+from torch_bttda.data import events
+from torch_bttda.data.arrays import as_tensor, check_size
+from torch_bttda.data.info import DataInfo
+from torch_bttda.data.recording import Recording
 
 
 def mne_parts(X: Any) -> list[Any]:
@@ -37,7 +26,7 @@ def mne_parts(X: Any) -> list[Any]:
 
 
 def refuse_without_trials(X: Any) -> None:
-    """Name the MNE objects that hold a whole recording or an average."""
+    """Refuse the MNE objects that hold a continuous recording or an average."""
     mne = sys.modules.get("mne")
     if mne is None or not hasattr(type(X), "ch_names"):
         return
@@ -49,156 +38,94 @@ def refuse_without_trials(X: Any) -> None:
         )
 
 
-def data_channels(epochs: Any) -> dict[str, str]:
-    """Return the type of each good data channel, by name."""
+def peek_shape(X: Any) -> tuple[int, ...]:
+    """Return the shape of arrays, epochs or a list of them without reading; of others, ()."""
+    if parts := mne_parts(X):
+        return (sum(len(part.events) for part in parts), *describe_epochs(parts[0]).shape)
+    if isinstance(X, (list, tuple)) and X:  # torch 2.9 cannot compile `list | tuple`
+        return (len(X), *getattr(X[0], "shape", ()))
+    return tuple(getattr(X, "shape", ()))
+
+
+def describe_epochs(epochs: Any, names: list[str] | None = None) -> DataInfo:
+    """Return what epochs tell without being read: by default, of their good data channels."""
+    names = _good_data_channels(epochs) if names is None else names
+    has_times, has_freqs = hasattr(epochs, "times"), hasattr(epochs, "freqs")
+    sfreq = float(epochs.info["sfreq"]) if has_times else None
+    if has_times and has_freqs and len(times := epochs.times) > 1:
+        # A decimated map may keep the rate of the epochs that it was made of.
+        sfreq = float((len(times) - 1) / (times[-1] - times[0]))
+    return DataInfo(
+        shape=[len(names), *map(int, epochs.shape[2:] if has_freqs else [len(epochs.times)])],
+        ch_names=names,
+        sfreq=sfreq,
+        tmin=float(epochs.times[0]) if has_times else None,
+        freqs=np.asarray(epochs.freqs, float).tolist() if has_freqs else None,
+        event_id={str(name): int(code) for name, code in epochs.event_id.items()},
+    )
+
+
+def read_epochs(
+    parts: list[Any], fitted: DataInfo | None = None, owner: str = "The model"
+) -> tuple[Recording, np.ndarray]:
+    """Join some epochs, labelled by their events. Also returns which events have kept a trial.
+
+    The channels are those of `fitted` if it names any, and otherwise those that are good in all
+    parts. Epochs that are not loaded lose their rejected trials as they are read.
+    """
+    if fitted is None or fitted.ch_names is None:
+        info = DataInfo.common({f"X[{n}]": describe_epochs(part) for n, part in enumerate(parts)})
+        expected = info
+        if fitted is not None:  # a model without channel names may still know its rate and window
+            fitted.match(info, owner)
+    else:
+        numbering = events.common_numbering([part.event_id for part in parts])
+        info = replace(describe_epochs(parts[0], fitted.ch_names), event_id=numbering)
+        expected = fitted
+    check_size((sum(len(part.events) for part in parts), *info.shape))
+    arrays, masks = zip(*(_read_part(part, expected, owner) for part in parts), strict=True)
+    codes = [events.translate(p.events[:, 2], p.event_id, info.event_id or {}) for p in parts]
+    is_kept = np.concatenate(masks)
+    if not is_kept.all():
+        warnings.warn(
+            f"MNE dropped {(~is_kept).sum()} of the {len(is_kept)} epochs as they were read, first "
+            f"epoch {is_kept.argmin()}, so an output has no rows for them. Call epochs.drop_bad() "
+            "first, to keep epochs.events and epochs.metadata paired with the rows.",
+            stacklevel=4,
+        )
+    X = as_tensor(arrays[0] if len(arrays) == 1 else np.concatenate(arrays), place=info.locate)
+    return Recording(X, info, np.concatenate(codes)[is_kept], labels_are_events=True), is_kept
+
+
+def _read_part(epochs: Any, expected: DataInfo, owner: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the trials with the expected channels, and which events they belong to."""
+    names = list(epochs.ch_names)
+    picks = expected.match(describe_epochs(epochs, names), owner, bad=epochs.info["bads"])
+    picks = list(range(len(names))) if picks is None else picks
+    everything = np.ones(len(epochs.events), bool)
+    if len(epochs.events) == 0:
+        return np.empty((0, *expected.shape)), everything
+    if hasattr(epochs, "freqs"):
+        return epochs.get_data(picks=picks, exclude=()), everything
+    # Reading drops rejected epochs, and the caller's object must stay as it is.
+    reader = epochs if epochs.preload else epochs.copy()
+    data = reader.get_data(picks=picks, verbose="error")
+    return data, everything if epochs.preload else np.isin(epochs.selection, reader.selection)
+
+
+def _good_data_channels(epochs: Any) -> list[str]:
     try:
-        kinds = set(epochs.get_channel_types(only_data_chs=True))
+        kinds = set(epochs.get_channel_types(only_data_chs=True)) - {"ref_meg"}
     except ValueError:
         kinds = set()
-    channels = {
-        str(name): kind
+    names = [
+        str(name)
         for name, kind in zip(epochs.ch_names, epochs.get_channel_types(), strict=True)
-        if kind in kinds - {"ref_meg"} and name not in epochs.info["bads"]
-    }
-    if not channels:
+        if kind in kinds and name not in epochs.info["bads"]
+    ]
+    if not names:
         raise ValueError(
             f"The epochs need a good data channel, but their types are "
             f"{sorted(set(epochs.get_channel_types()))} and the bad ones {epochs.info['bads']}."
         )
-    return channels
-
-
-def layout_of(epochs: Any, names: list[str] | None = None) -> Layout:
-    """Return what the axes mean, for some channels; by default, the good data channels."""
-    names = list(data_channels(epochs)) if names is None else names
-    layout = Layout(ch_names=names, sfreq=None, tmin=None, n_times=channel_shape(epochs)[-1])
-    if hasattr(epochs, "times"):
-        layout["sfreq"], layout["tmin"] = float(epochs.info["sfreq"]), float(epochs.times[0])
-    if hasattr(epochs, "freqs"):
-        layout["freqs"] = np.asarray(epochs.freqs, float).tolist()
-        if hasattr(epochs, "times") and len(times := epochs.times) > 1:
-            # A decimated map may keep the rate of the epochs that it was made of.
-            layout["sfreq"] = float((len(times) - 1) / (times[-1] - times[0]))
-    return layout
-
-
-def channel_shape(epochs: Any) -> tuple[int, ...]:
-    """Return the shape of one channel of one trial."""
-    return tuple(epochs.shape[2:]) if hasattr(epochs, "freqs") else (len(epochs.times),)
-
-
-def peek_layout(X: Any) -> Layout | None:
-    """Return the layout that a fit on `X` would have."""
-    return layout_of(parts[0]) if (parts := mne_parts(X)) else None
-
-
-class Recording(NamedTuple):
-    """Checked trials; epochs also give their event codes, in one numbering, and their layout."""
-
-    X: Tensor
-    events: np.ndarray | None
-    layout: Layout | None
-
-
-def read_trials(X: Any, fitted: Layout | None = None) -> Recording:
-    """Check an array or epochs. Epochs are matched to the `fitted` layout, if there is one."""
-    if not (parts := mne_parts(X)):
-        refuse_without_trials(X)
-        return Recording(as_tensor(X), None, None)
-    layout = fitted or layout_of(parts[0])
-    n_trials = sum(len(part.events) for part in parts)
-    check_size((n_trials, len(layout["ch_names"]), *channel_shape(parts[0])))
-    data, codes = zip(*(_extract(part, layout) for part in parts), strict=True)
-    joined = data[0] if len(data) == 1 else np.concatenate(data)
-    numbering = numbering_of(X)
-    events = [translate(c, part.event_id, numbering) for c, part in zip(codes, parts, strict=True)]
-
-    def place(index: tuple[int, ...]) -> str:
-        channel = f"channel {layout['ch_names'][index[0]]!r}"
-        if layout["tmin"] is None or layout["sfreq"] is None or len(index) > 2:
-            return f"{channel}, index {index[1:]}"
-        time = layout["tmin"] + index[1] / layout["sfreq"]
-        return f"{channel}, sample {index[1]} ({time:.3f} s)"
-
-    return Recording(as_tensor(joined, place=place), np.concatenate(events), layout)
-
-
-def numbering_of(X: Any) -> dict[str, int]:
-    """Return the names of the event codes that `read_trials` gives; none for an array."""
-    return common_numbering(_event_ids(X))
-
-
-def read_labels(X: Any, y: Any, recording: Recording, fitted: EventId | None = None) -> np.ndarray:
-    """Return `y`, or else the codes of the epochs `X`, which follow the names of a `fitted` model.
-
-    `recording` is what `read_trials` made of `X`.
-    """
-    if recording.events is None:
-        return as_labels(y, len(recording.X))
-    event_ids = [fitted or {}, *_event_ids(X)]
-    if y is not None:
-        labels = as_labels(y, len(recording.X))
-        if is_event_codes(X, labels):
-            warn_if_renumbered(X, fitted, "y holds those codes: leave it out to follow the names")
-        return labels
-    if clashes := renamed(event_ids):
-        warnings.warn(
-            f"One event code has several names, {clashes}, which are taken for one class. If "
-            "they are different events, give them different codes, or pass y.",
-            stacklevel=4,
-        )
-    codes = translate(recording.events, numbering_of(X), common_numbering(event_ids))
-    return as_labels(codes, len(codes))
-
-
-def read_event_names(X: Any, recording: Recording) -> np.ndarray | None:
-    """Return each trial's event name, given what `read_trials` made of `X`; None for an array."""
-    return None if recording.events is None else event_names(recording.events, numbering_of(X))
-
-
-def is_event_codes(X: Any, labels: np.ndarray) -> bool:
-    """Whether labels are the last column of the events of `X`, as they stand."""
-    codes = [code for part in mne_parts(X) for code in part.events[:, 2].tolist()]
-    return bool(codes) and codes == labels.tolist()
-
-
-def warn_if_renumbered(X: Any, fitted: EventId | None, consequence: str) -> None:
-    """Name the events whose codes differ among the parts of `X`, or from the `fitted` ones."""
-    if moved := renumbered([fitted or {}, *_event_ids(X)]):
-        message = f"The same events have different codes in different epochs, {moved}."
-        warnings.warn(f"{message} {consequence}.", stacklevel=5)
-
-
-def _event_ids(X: Any) -> list[EventId]:
-    return [part.event_id for part in mne_parts(X)]
-
-
-def _extract(epochs: Any, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    found = layout_of(epochs, epochs.ch_names)
-    if _kind(found) != _kind(layout):
-        raise ValueError(f"The epochs must all hold {_kind(layout)}, but got {_kind(found)}.")
-    picks = match_layout(layout, found, epochs.info["bads"])
-    if len(epochs.events) == 0:
-        return np.empty((0, len(layout["ch_names"]), *channel_shape(epochs))), epochs.events[:, 2]
-    if "freqs" in layout:
-        return epochs.get_data(picks=picks, exclude=()), epochs.events[:, 2]
-    # Reading drops rejected epochs, and the caller's object must stay as it is.
-    epochs = epochs if epochs.preload else epochs.copy()
-    data = epochs.get_data(picks=picks, verbose="error")
-    return data, epochs.events[:, 2]
-
-
-def _kind(layout: Layout) -> str:
-    if "freqs" not in layout:
-        return "signals"
-    return "spectra" if layout["sfreq"] is None else "time-frequency maps"
-
-
-def peek_shape(X: Any) -> tuple[int, ...]:
-    """Return the shape of arrays, epochs or a list of them without reading; of others, ()."""
-    if parts := mne_parts(X):
-        n_trials = sum(len(part.events) for part in parts)
-        return (n_trials, len(data_channels(parts[0])), *channel_shape(parts[0]))
-    if isinstance(X, (list, tuple)) and X:  # torch 2.9 cannot compile `list | tuple`
-        return (len(X), *getattr(X[0], "shape", ()))
-    return tuple(getattr(X, "shape", ()))
+    return names

@@ -1,31 +1,59 @@
-"""Recordings in files: NumPy, MATLAB, MNE and EEGLAB. Nothing is ever unpickled."""
+"""Finding and reading the files of NumPy, MATLAB, MNE and EEGLAB. Nothing is ever unpickled."""
 
 import codecs
 import os
+import re
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torch_bttda.checks import needs_extra
+from torch_bttda.checks import needs_extra, require
 from torch_bttda.data.labels import as_labels
-from torch_bttda.io.eeglab import VARIABLES, EpochEvents
-from torch_bttda.io.epochs import read_event_names, read_trials
+from torch_bttda.data.recording import Recording, naming_file
+from torch_bttda.io.eeglab import VARIABLES, EpochEvents, holds_epochs
+from torch_bttda.io.epochs import read_epochs
 from torch_bttda.io.variables import Variables
 
 SUFFIXES = (".npz", ".mat", ".fif", ".fif.gz", ".set")
+# Hidden files, such as macOS's `._a.npz`, and the later pieces of a large file that MNE has split.
+_NO_RECORDING = re.compile(r"^\.|epo-\d+\.fif(\.gz)?$|_split-(?!01)\d+_epo\.fif(\.gz)?$")
+# UTF-32 comes first: its mark starts like UTF-16's.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+# The sequence comes first, or the command would read a list as the name of one file.
+Paths = Sequence[str | os.PathLike[str]] | str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
 class RecordingFile:
-    """Checked trials, (trials, channels, ...), their labels, and what else their file tells."""
+    """Checked trials, their labels, and what else their file tells; None where it does not.
+
+    Attributes
+    ----------
+    X : ndarray, shape (trials, channels, ...)
+    y : ndarray of shape (trials,), or None
+        The labels. It is None only if none were asked for.
+    groups : ndarray of shape (trials,), or None
+        Each trial's subject, session or run, if `groups_key` was given.
+    sfreq, tmin : float or None
+        The sampling rate in Hz, and the first sample's time in seconds.
+    ch_names : list of str, or None
+    freqs : list of float, or None
+        In Hz, for trials of shape (channels, frequencies, times).
+    """
 
     X: np.ndarray
-    y: Any  # a vector; None only if no labels were asked for
+    y: Any
     groups: np.ndarray | None = None
     sfreq: float | None = None
     tmin: float | None = None
@@ -43,44 +71,83 @@ def read_recording(
     channel_axis: int | None = None,
     labelled: bool = True,
 ) -> RecordingFile:
-    """Read trials and labels from `.npz`, `.mat`, MNE's `-epo.fif` or EEGLAB's `.set`.
+    """Read trials and labels from a file. The keys and axes are needed only if it is ambiguous.
 
-    The keys name variables (`a.b` is a field of a MATLAB struct) or, for epochs, columns of the
-    metadata or fields of EEGLAB's events. They and the axes are needed only where the
-    file is ambiguous. Unless `labelled`, a file needs no labels, and `y` is None.
+    Parameters
+    ----------
+    path : str or path
+        A `.npz`, a `.mat`, MNE's `-epo.fif` or EEGLAB's `.set`.
+    x_key : str, optional
+        The variable with the trials. `a.b` is the field `b` of the MATLAB struct `a`.
+    y_key, groups_key : str, optional
+        The variables with the labels and the groups. `a[0]` is the first column of the table `a`.
+        For epochs they name columns of the metadata, or fields of EEGLAB's events.
+    trial_axis, channel_axis : int, optional
+        The axes of the file's array that count the trials and the channels.
+    labelled : bool
+        Whether to read labels. If not, the file needs none.
+
+    Returns
+    -------
+    recording : RecordingFile
+        Its `X` has shape (trials, channels, ...).
     """
+    found = read_file(path, x_key, y_key, groups_key, trial_axis, channel_axis, labelled=labelled)
+    info = found.info
+    axes = info.sfreq, info.tmin, info.ch_names, info.freqs
+    return RecordingFile(found.X.numpy(), found.y, found.groups, *axes)
+
+
+def read_file(
+    path: str | os.PathLike[str],
+    x_key: str | None = None,
+    y_key: str | None = None,
+    groups_key: str | None = None,
+    trial_axis: int | None = None,
+    channel_axis: int | None = None,
+    *,
+    labelled: bool = True,
+) -> Recording:
+    """Do the work of `read_recording`. Every error names the file."""
     path = Path(path).expanduser()
     name = path.name.lower()
     if not name.endswith(SUFFIXES):
         raise ValueError(f"A recording must end in one of {SUFFIXES}, got '{path}'.")
     if not path.is_file():
         raise FileNotFoundError(f"There is no recording at '{path}'.")
-    if not name.endswith((".npz", ".mat")):
+    with naming_file(path):
+        if name.endswith((".npz", ".mat")):
+            arrays = _read_npz(path) if name.endswith(".npz") else _read_mat(path)
+            keys, axes = (x_key, y_key, groups_key), (trial_axis, channel_axis)
+            return Variables(path, arrays).recording(*keys, *axes, labelled=labelled)
         options = {"x_key": x_key, "trial_axis": trial_axis, "channel_axis": channel_axis}
         if given := [option for option, value in options.items() if value is not None]:
             message = f"{given} have no effect on '{path}': epochs know their own axes."
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)
         return _from_epochs(path, y_key, groups_key, labelled=labelled)
 
-    variables = Variables(path, _read_npz(path) if name.endswith(".npz") else _read_mat(path))
-    x_key = variables.trials_key(x_key)
-    X = variables.get(x_key)
-    y = None
-    with suppress(*(() if labelled else (ValueError,))):
-        y = variables.labels(y_key, X.shape)
-    if trial_axis is None:
-        trial_axis = variables.trial_axis(X.shape, y, first_is_usual=name.endswith(".npz"))
-    axes = [trial_axis] if channel_axis is None else [trial_axis, channel_axis]
-    if len({axis % X.ndim for axis in axes if -X.ndim <= axis < X.ndim}) < len(axes):
-        raise ValueError(f"trial_axis and channel_axis must be two axes of {X.shape}, got {axes}.")
-    X = read_trials(np.moveaxis(X, axes, range(len(axes)))).X.numpy()
-    return RecordingFile(
-        X,
-        as_labels(y, len(X)) if labelled else None,
-        None if groups_key is None else as_labels(variables.get(groups_key).squeeze(), len(X)),
-        *variables.timing(x_key, X.shape),
-        variables.channel_names(x_key, X.shape),
-    )
+
+def is_recording(path: Path) -> bool:
+    """Return whether a file that was found in a folder is meant to hold trials.
+
+    MNE and EEGLAB give continuous data, averages and the like the same suffix as epochs. A damaged
+    file counts as a recording, so that reading it gives an error.
+    """
+    name = path.name.lower()
+    if not name.endswith(SUFFIXES) or _NO_RECORDING.search(name) or path.is_dir():
+        return False
+    if name.endswith((".npz", ".mat", "epo.fif", "epo.fif.gz")):
+        return True
+    with needs_extra("mne"):
+        import mne
+        from pymatreader import read_mat
+    try:
+        if name.endswith(".set"):
+            return holds_epochs(read_mat(path, VARIABLES))
+        with mne.use_log_level("error"):
+            return mne.what(path) in ("epochs", "unknown")
+    except Exception:
+        return True
 
 
 @contextmanager
@@ -124,7 +191,7 @@ def _flatten(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
         elif not name.startswith("__"):
             try:
                 array = np.asarray(value)
-            except ValueError:  # a cell array of unequal sizes, which the gate will describe
+            except ValueError:  # a cell array of unequal sizes, which validation will describe
                 array = np.fromiter(value, dtype=object)
             # MATLAB pads the rows of a character matrix with spaces.
             yield prefix + name, np.char.rstrip(array) if array.dtype.kind == "U" else array
@@ -132,10 +199,10 @@ def _flatten(struct: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 def _from_epochs(
     path: Path, y_key: str | None, groups_key: str | None, *, labelled: bool
-) -> RecordingFile:
+) -> Recording:
     epochs, eeglab = _read_epochs(path)
-    X, _, layout = recording = read_trials(epochs)
-    assert layout is not None
+    recording = read_epochs([epochs])[0]
+    X = recording.X
 
     def column(key: str) -> np.ndarray:
         if eeglab is None:
@@ -157,9 +224,9 @@ def _from_epochs(
     if labelled and y_key is not None:
         y = column(y_key)
     elif labelled:
-        y = read_event_names(epochs, recording) if eeglab is None else eeglab.types()
+        y = recording.event_names() if eeglab is None else eeglab.types()
     groups = None if groups_key is None else column(groups_key)
-    return RecordingFile(X.numpy(), y, groups, layout["sfreq"], layout["tmin"], layout["ch_names"])
+    return Recording(X, replace(recording.info, event_id=None), y, groups=groups, path=str(path))
 
 
 def _read_epochs(path: Path) -> tuple[Any, EpochEvents | None]:
@@ -176,13 +243,45 @@ def _read_epochs(path: Path) -> tuple[Any, EpochEvents | None]:
         return mne.read_epochs_eeglab(path, numbered, {"trial": 1}, verbose="error"), events
 
 
-# UTF-32 comes first: its mark starts like UTF-16's.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+def absolute(paths: Paths | None) -> str | list[str] | None:
+    """Return paths as text that still holds in another working folder."""
+    if paths is None:
+        return None
+    if isinstance(paths, str | os.PathLike):
+        return str(Path(paths).expanduser().absolute())
+    listed = [str(Path(path).expanduser().absolute()) for path in paths]
+    require(bool(listed), "A list of paths", "filled with at least one", listed)
+    return listed
+
+
+def find_files(paths: str | list[str] | None) -> list[str]:
+    """Return the files of some `absolute` paths, each once. A folder's are sorted by name."""
+    files: dict[Path, str] = {}
+    for path in [paths] if isinstance(paths, str) else paths or []:
+        for file in _files(Path(path)):
+            files.setdefault(file.resolve(), str(file))
+    return list(files.values())
+
+
+def _files(path: Path) -> list[Path]:
+    if path.is_dir():
+        found, place = list(path.iterdir()), f"in the folder '{path}'"
+    elif path.exists():
+        return [path]
+    else:
+        # What exists is meant as it stands, even with brackets in its name.
+        root = next((parent for parent in path.parents if parent.is_dir()), path.parent)
+        pattern = str(path.relative_to(root))
+        if not set(pattern) & set("*?["):
+            return [path]  # which the reader refuses
+        found, place = list(root.glob(pattern)), f"that matches '{path}'"
+    files = list(filter(is_recording, found))
+    if not files:
+        raise FileNotFoundError(
+            f"There is no recording {place}. Recordings hold trials, and end in {SUFFIXES}."
+        )
+    # Paths themselves sort differently on Windows, which would change the split.
+    return sorted(files, key=Path.as_posix)
 
 
 def read_text(path: str | os.PathLike[str]) -> str:

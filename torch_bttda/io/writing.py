@@ -1,4 +1,4 @@
-"""Files that we write: whole or not at all, and with users' text kept as text."""
+"""Writing files atomically, with users' text kept as text."""
 
 import csv
 import os
@@ -9,12 +9,21 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-__all__ = ["atomic_write"]
-
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a path to write to, with the same suffix; it becomes `path` if nothing is raised."""
+    """Write a file whole or not at all.
+
+    Parameters
+    ----------
+    path : str or path
+        The file to write. Its folder is made if need be.
+
+    Yields
+    ------
+    draft : Path
+        A temporary path with the same suffix, which becomes `path` if nothing is raised.
+    """
     path = Path(path).expanduser().resolve()  # a link stays a link
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")

@@ -10,10 +10,11 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_bttda.checks import check_rate, is_count, is_share, plain, require
-from torch_bttda.io.paths import Paths, absolute
+from torch_bttda.data.info import DataInfo
+from torch_bttda.io.files import Paths, absolute
+from torch_bttda.io.reading import as_recording
 from torch_bttda.lightning._compat import DataModule, epochs_done
-from torch_bttda.lightning.datasets import Part
-from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.datasets import TrialsDataset
 from torch_bttda.lightning.options import (
     RemembersGiven,
     defaults_of,
@@ -22,8 +23,7 @@ from torch_bttda.lightning.options import (
     warn,
     warn_no_effect,
 )
-from torch_bttda.lightning.recordings import Recordings
-from torch_bttda.lightning.sources import from_memory
+from torch_bttda.lightning.recordings import RecordingSet
 from torch_bttda.lightning.splits import PARTS
 
 FILE_OPTIONS = ("x_key", "y_key", "groups_key", "trial_axis", "channel_axis")
@@ -33,7 +33,7 @@ SPLIT_OPTIONS = ("val_share", "test_share", "test_path", "groups_key", "seed")
 class TrialsDataModule(DataModule, RemembersGiven):
     """Labelled trials from arrays, epochs or files; with none of these, simulated ones.
 
-    Batches are `(X, y)`: float32 trials, and each label's place in `classes_`.
+    Batches are `(X, y)`: float32 trials, and each label's index in `classes_`.
 
     Parameters
     ----------
@@ -52,7 +52,8 @@ class TrialsDataModule(DataModule, RemembersGiven):
     x_key : str, optional
         The file's variable with the trials, where that is ambiguous.
     y_key : str, optional
-        The file's variable, or the epochs' metadata column, with the labels.
+        The file's variable, or the epochs' metadata column, with the labels. 'name[0]' is the
+        first column of a table.
     groups_key : str, optional
         The variable or metadata column with the groups.
     trial_axis : int, optional
@@ -115,8 +116,8 @@ class TrialsDataModule(DataModule, RemembersGiven):
         self.sfreq = None if sfreq is None else check_rate(sfreq)
         self.val_share, self.test_share = float(val_share), float(test_share)
         self.batch_size, self.num_workers, self.seed = int(batch_size), num_workers, int(seed)
-        in_memory = None if X is None else from_memory(X, y, groups)
-        self._recordings = Recordings(
+        in_memory = None if X is None else as_recording(X, y, groups=groups)
+        self._recordings = RecordingSet(
             in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed
         )
         self._saved: dict[str, Any] | None = None
@@ -124,17 +125,17 @@ class TrialsDataModule(DataModule, RemembersGiven):
     @property
     def classes_(self) -> np.ndarray:
         """The sorted labels: a fitted model's, or else the data's."""
-        return np.array(self._describe().classes)
+        return np.array(self._info().classes)
 
     @property
     def files_(self) -> dict[str, int]:
         """The files that are read, in the order of their trials, and how many each has."""
-        return {s.path: len(s) for s in self._data().sources(labelled=False) if s.path}
+        return {s.path: len(s) for s in self._data().read(labelled=False) if s.path}
 
     def setup(self, stage: str) -> None:
         if stage == "fit":
             self._saved = None
-        self._data().sources(labelled=stage != "predict")
+        self._data().read(labelled=stage != "predict")
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader("train")
@@ -155,7 +156,7 @@ class TrialsDataModule(DataModule, RemembersGiven):
         data, parts = self._data(), self._parts()
         trained_on = {*data.digests(parts == 0), *(self._saved or {}).get("trained_on", ())}
         return {
-            "description": asdict(self._describe()),
+            "description": asdict(self._info()),
             "fingerprint": data.fingerprint(),
             "trained_on": sorted(trained_on),
             "parts": torch.from_numpy(parts),
@@ -180,7 +181,7 @@ class TrialsDataModule(DataModule, RemembersGiven):
                 ignored.pop("seed", None)
             warn_no_effect(ignored, "a checkpoint is scored on all trials of a new recording")
 
-    def _data(self) -> Recordings:
+    def _data(self) -> RecordingSet:
         module = self.trainer and self.trainer.lightning_module
         self._recordings.simulate_for(getattr(module, "hparams", {}).get("paradigm"))
         return self._recordings
@@ -195,14 +196,14 @@ class TrialsDataModule(DataModule, RemembersGiven):
             return self._options()
         return self._options() | {name: self._saved["options"].get(name) for name in SPLIT_OPTIONS}
 
-    def _describe(self) -> Description:
+    def _info(self) -> DataInfo:
         """Return what a fitted model expects, or else what the data are."""
         module = self.trainer and self.trainer.lightning_module
-        if isinstance(fitted := getattr(module, "description", None), Description):
+        if isinstance(fitted := getattr(module, "input_info", None), DataInfo):
             return fitted
         if self._saved is not None:
-            return Description(**self._saved["description"])
-        return self._data().describe()
+            return DataInfo(**self._saved["description"])
+        return self._data().info()
 
     def _is_fitting(self) -> bool:
         return self.trainer is None or self.trainer.state.fn == "fit"
@@ -214,11 +215,11 @@ class TrialsDataModule(DataModule, RemembersGiven):
         # The checkpoint's own split keeps its training trials out of any later score.
         if self._saved is not None and self._has_saved_split():
             return np.asarray(self._saved["parts"].cpu())
-        return self._data().split(self._describe(), (self.val_share, self.test_share), self.seed)
+        return self._data().split(self._info(), (self.val_share, self.test_share), self.seed)
 
     def _rows(self, part: str) -> list[int]:
         if part == "predict":
-            return list(range(sum(map(len, self._data().sources(labelled=False)))))
+            return list(range(sum(map(len, self._data().read(labelled=False)))))
         is_scoring = part != "train" and not self._is_fitting()
         if self._saved is None or not is_scoring or self._has_saved_split():
             chosen = self._parts() == PARTS.index(part)
@@ -233,9 +234,9 @@ class TrialsDataModule(DataModule, RemembersGiven):
         return rows
 
     def _loader(self, part: str) -> DataLoader[Any]:
-        trainer, description, data = self.trainer, self._describe(), self._data()
-        X = data.trials(description, labelled=part != "predict")
-        numbers = None if part == "predict" else data.numbers(description)
+        trainer, info, data = self.trainer, self._info(), self._data()
+        X = data.trials(info, labelled=part != "predict")
+        y = None if part == "predict" else torch.from_numpy(data.class_indices(info))
         if not (rows := self._rows(part)):
             raise ValueError(
                 f"The {part} part has none of the {len(X)} trials; val_share is "
@@ -244,15 +245,15 @@ class TrialsDataModule(DataModule, RemembersGiven):
         if not self._is_fitting():
             rank_zero_info(f"Using {len(rows)} of the {len(X)} trials{data.origin(rows)}.")
         is_double = trainer is not None and trainer.precision == "64-true"
-        dataset = Part(X, numbers, rows, description, torch.float64 if is_double else torch.float32)
-        # Every rank evaluates every trial: padded shards would count some twice.
-        ranks, seed = (1, 0), self.seed
+        dataset = TrialsDataset(X, y, rows, info, torch.float64 if is_double else torch.float32)
+        # Every process evaluates every trial: padded shards would count some twice.
+        processes, seed = (1, 0), self.seed
         if trainer is not None and part == "train":
-            ranks, seed = (
+            processes, seed = (
                 (trainer.world_size, trainer.global_rank),
                 self._options_in_force()["seed"],
             )
-        sampler: Any = DistributedSampler(dataset, *ranks, shuffle=part == "train", seed=seed)
+        sampler: Any = DistributedSampler(dataset, *processes, shuffle=part == "train", seed=seed)
         if trainer is not None:
             # On a resume, workers fetch their first batches before Lightning sets the epoch.
             sampler.set_epoch(epochs_done(trainer))

@@ -12,13 +12,13 @@ from torchmetrics import Metric
 from torchmetrics.functional.classification import multiclass_auroc
 from torchmetrics.utilities import dim_zero_cat
 
-from torch_bttda.lightning.description import Description
+from torch_bttda.data.info import DataInfo
 from torch_bttda.lightning.options import warn
 
 SCORES = ("auc", "accuracy", "balanced_accuracy")
 
 
-class Score(Metric):
+class EpochScore(Metric):
     """One of `SCORES` over an epoch of one loader, of the classes that occur in it.
 
     Lightning files a score under its loader only if a step logs it, so each is a metric of its own.
@@ -26,31 +26,31 @@ class Score(Metric):
 
     full_state_update = False
     probabilities: list[Tensor]
-    numbers: list[Tensor]
+    targets: list[Tensor]
 
     def __init__(self, name: str) -> None:
         super().__init__()
         self.name = name
         self.add_state("probabilities", [], dist_reduce_fx="cat")
-        self.add_state("numbers", [], dist_reduce_fx="cat")
+        self.add_state("targets", [], dist_reduce_fx="cat")
 
-    def update(self, logits: Tensor, numbers: Tensor) -> None:
-        """Take a batch of logits, (trials, classes), and its true class numbers."""
+    def update(self, logits: Tensor, targets: Tensor) -> None:
+        """Take a batch of logits, (trials, classes), and its true class indices."""
         # In float32, the probabilities of all confident decisions would tie at 1.
         wide = torch.float32 if logits.is_mps else torch.float64
         self.probabilities.append(logits.detach().to(wide).softmax(1))
-        self.numbers.append(numbers)
+        self.targets.append(targets)
 
     def compute(self) -> Tensor:
-        P, numbers = dim_zero_cat(self.probabilities), dim_zero_cat(self.numbers)
-        present, is_right = numbers.unique(), (P.argmax(1) == numbers).float()
+        P, targets = dim_zero_cat(self.probabilities), dim_zero_cat(self.targets)
+        present, is_right = targets.unique(), (P.argmax(1) == targets).float()
         if self.name == "accuracy":
             return is_right.mean()
         if self.name == "balanced_accuracy":
-            return torch.stack([is_right[numbers == number].mean() for number in present]).mean()
+            return torch.stack([is_right[targets == index].mean() for index in present]).mean()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "No (positive|negative) samples")
-            auc = multiclass_auroc(P, numbers, P.shape[1], average=None)[present].mean()
+            auc = multiclass_auroc(P, targets, P.shape[1], average=None)[present].mean()
         return auc if len(present) > 1 else auc * torch.nan
 
 
@@ -62,15 +62,15 @@ LONG_SECONDS = 1.5
 FEW_TRIALS = 15
 
 
-def rank_test(scores: np.ndarray, numbers: np.ndarray) -> tuple[float, float]:
+def rank_test(scores: np.ndarray, targets: np.ndarray) -> tuple[float, float]:
     """Return the mean one-against-the-rest AUC of scores, (trials, classes), and its p-value.
 
     The test is one-sided, against shuffled labels: the normal distribution with the exact variance
     of the AUC over all shuffles. For two classes that is Mann and Whitney's test.
     """
-    classes, places, counts = np.unique(numbers, return_inverse=True, return_counts=True)
-    n = len(numbers)
-    ranks = np.stack([_ranks(scores[:, number]) for number in classes], 1) - (n + 1) / 2
+    classes, places, counts = np.unique(targets, return_inverse=True, return_counts=True)
+    n = len(targets)
+    ranks = np.stack([_ranks(scores[:, index]) for index in classes], 1) - (n + 1) / 2
     # What each trial would add to AUC - 1/2 if it had each label.
     gains = ranks / (counts * (n - counts) * len(classes))
     excess = float(gains[np.arange(n), places].sum())
@@ -79,7 +79,7 @@ def rank_test(scores: np.ndarray, numbers: np.ndarray) -> tuple[float, float]:
 
 
 @dataclass
-class ChanceWatch:
+class ChanceTest:
     """Follows the validation epochs of one fit."""
 
     batches: list[tuple[Tensor, Tensor]] = field(default_factory=list)
@@ -88,17 +88,17 @@ class ChanceWatch:
     counts: list[int] = field(default_factory=list)
 
     def finish_epoch(self) -> None:
-        """Test the epoch's `batches` of logits and class numbers, and forget them."""
+        """Test the epoch's `batches` of logits and class indices, and forget them."""
         batches, self.batches = self.batches, []
         if batches:
-            logits, numbers = (torch.cat(column) for column in zip(*batches, strict=True))
-            if len(counts := numbers.unique(return_counts=True)[1].tolist()) > 1:
+            logits, targets = (torch.cat(column) for column in zip(*batches, strict=True))
+            if len(counts := targets.unique(return_counts=True)[1].tolist()) > 1:
                 scores = logits.double().log_softmax(1).nan_to_num(0.0)
-                self.auc, p = rank_test(scores.numpy(), numbers.numpy())
+                self.auc, p = rank_test(scores.numpy(), targets.numpy())
                 self.p_values.append(p)
                 self.counts = counts
 
-    def report(self, description: Description, paradigm: str | None) -> None:
+    def report(self, info: DataInfo, paradigm: str | None) -> None:
         """Tell the user if the last epoch cannot be told from chance, or only just."""
         if not self.p_values or (p := self.p_values[-1]) <= CLEAR:
             return
@@ -110,10 +110,10 @@ class ChanceWatch:
         if p <= DOUBTFUL or math.isclose(self.auc, 1):
             rank_zero_info(f"The fit is not clearly above chance, {evidence}.")
         else:
-            causes = " ".join(self._causes(description, paradigm))
+            causes = " ".join(self._causes(info, paradigm))
             warn(f"The fit ends at chance, {evidence}. {causes}")
 
-    def _causes(self, description: Description, paradigm: str | None) -> list[str]:
+    def _causes(self, info: DataInfo, paradigm: str | None) -> list[str]:
         # The best of many epochs would pass by luck, so it must pass a stricter test.
         if min(self.p_values) <= CLEAR / len(self.p_values):
             return [
@@ -121,7 +121,7 @@ class ChanceWatch:
                 "or keep the best epoch with ModelCheckpoint(monitor='val_auc', mode='max')."
             ]
         causes = []
-        seconds = description.sfreq and description.shape[-1] / description.sfreq
+        seconds = info.sfreq and info.shape[-1] / info.sfreq
         if paradigm != "imagery" and (not seconds or seconds >= LONG_SECONDS):
             causes.append(
                 "This model is for responses that are locked to the event. For motor imagery or "

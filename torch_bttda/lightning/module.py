@@ -1,4 +1,4 @@
-"""The ready `LightningModule`."""
+"""`BTTDAModule`, a ready-made `LightningModule`."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
@@ -12,12 +12,12 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from torch_bttda.checks import plain
+from torch_bttda.data.info import DataInfo
 from torch_bttda.lightning import _compat, datasets, networks, options
 from torch_bttda.lightning._compat import attached_trainer
 from torch_bttda.lightning.callback import FitLayers
 from torch_bttda.lightning.checkpoint import check_checkpoint, check_file, use_atomic_writes
-from torch_bttda.lightning.description import Description
-from torch_bttda.lightning.metrics import SCORES, ChanceWatch, Score
+from torch_bttda.lightning.metrics import SCORES, ChanceTest, EpochScore
 from torch_bttda.lightning.options import CALLBACK_OPTIONS, FIT_OPTIONS, MODEL_OPTIONS
 from torch_bttda.lightning.selection import training_loader
 from torch_bttda.nn.base import unfitted_layers
@@ -109,32 +109,59 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self.hparams.update(options.applicable(networks.checked(self._options()), self._defaults))
         # A subclass may set options that its own caller never named.
         self.given_options |= {*options.differing(self.hparams, self._defaults, self._defaults)}
-        self.description: Description | None = None
+        self.input_info: DataInfo | None = None
         self._class_counts: datasets.ClassCounts | None = None
-        self._scores: dict[tuple[str, int], Score] = {}
-        self._watch = ChanceWatch()
+        self._scores: dict[tuple[str, int], EpochScore] = {}
+        self._chance_test = ChanceTest()
         self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
         self._loaded_step: int | None = None
 
     @property
     def classes_(self) -> np.ndarray:
         """The user's sorted labels, in the order of the logits."""
-        return np.array(self._described().classes)
+        return np.array(self._fitted_info().classes)
 
     @property
     def ch_names_(self) -> list[str] | None:
         """The channels that the model expects, in order, if its training data named them."""
-        return self._described().ch_names
+        return self._fitted_info().ch_names
+
+    @property
+    def description(self) -> DataInfo | None:
+        """What the training data were: their classes, shape, channels, rate and time window."""
+        return self.input_info
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return logits, (trials, classes), for trials of shape (trials, D1, ..., DK)."""
-        self._described()
+        """Compute the logits.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, D1, ..., DK)
+            With the channels of `ch_names_`, in that order.
+
+        Returns
+        -------
+        logits : Tensor, shape (trials, classes)
+            In the order of `classes_`.
+        """
+        self._fitted_info()
         logits: Tensor = self.model(X)
         return logits
 
     @classmethod
     def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
-        """Rebuild a module without data. The arguments are Lightning's; nothing is unpickled."""
+        """Rebuild a module without data. Nothing is unpickled.
+
+        Parameters
+        ----------
+        checkpoint_path : str, path or file
+        *args, **kwargs
+            As in Lightning. Options of the module overrule the checkpoint's where they still can.
+
+        Returns
+        -------
+        module : BTTDAModule
+        """
         if kwargs.setdefault("weights_only", True):
             check_file(checkpoint_path)
         options.warn_unknown(cls, kwargs)
@@ -146,15 +173,15 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     def setup(self, stage: str) -> None:
         use_atomic_writes(self.trainer)
         self._class_counts, self._loaded_step = None, None
-        self._scores, self._watch = {}, ChanceWatch()
+        self._scores, self._chance_test = {}, ChanceTest()
         if stage != "fit":
             return
         if unfitted_layers(self):  # an earlier fit failed
-            self.description = None
+            self.input_info = None
         loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
-        self._class_counts = datasets.count_classes(loader, self._callback().label_key, sfreq)
-        if self.description is None:
-            self._build(self._class_counts.description)
+        self._class_counts = datasets.ClassCounts.of(loader, self._callback().label_key, sfreq)
+        if self.input_info is None:
+            self._build(self._class_counts.info)
         self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
@@ -175,11 +202,23 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self._step("test", batch, self.trainer.test_dataloaders, dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
-        """Return probabilities, (trials, classes), in the order of `classes_`."""
+        """Compute the probabilities of a batch.
+
+        Parameters
+        ----------
+        batch : Tensor of shape (trials, D1, ..., DK), or a tuple or dict that holds it
+        batch_idx, dataloader_idx : int
+            As in Lightning.
+
+        Returns
+        -------
+        probabilities : Tensor, shape (trials, classes)
+            In the order of `classes_`, in float64 on the CPU.
+        """
         trainer = attached_trainer(self)  # a user may call this step without one
         loaders = trainer.predict_dataloaders if trainer and trainer.predicting else None
         loader = datasets.nth_loader(loaders, dataloader_idx)
-        logits = self.forward(datasets.batch_trials(batch, loader, self._described()))
+        logits = self.forward(datasets.batch_trials(batch, loader, self._fitted_info()))
         return logits.cpu().double().softmax(1)
 
     def on_train_start(self) -> None:
@@ -190,13 +229,13 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         options.warn_if_idle(own | running, self._defaults, self.trainer.max_epochs, trains)
 
     def on_validation_epoch_end(self) -> None:
-        self._watch.finish_epoch()
+        self._chance_test.finish_epoch()
 
     def on_fit_end(self) -> None:
         if self.trainer.ckpt_path and self.trainer.global_step == self._loaded_step:
             options.warn(options.NOTHING_LEFT.format(epochs=self.trainer.current_epoch))
         else:
-            self._watch.report(self._described(), self.hparams["paradigm"])
+            self._chance_test.report(self._fitted_info(), self.hparams["paradigm"])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         ran = plain("FitLayers", _settings(self._callback()))
@@ -213,13 +252,13 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
 
     def get_extra_state(self) -> dict[str, Any]:
         # As part of the state dict, this also comes back from the workers of `ddp_spawn`.
-        description = self.description and asdict(self.description)
-        return {"format_version": FORMAT_VERSION, "description": description}
+        info = self.input_info and asdict(self.input_info)
+        return {"format_version": FORMAT_VERSION, "description": info}
 
     def set_extra_state(self, state: Any) -> None:
         # torch calls this before it turns to the children, so it loads the new ones.
-        if state["description"] and Description(**state["description"]) != self.description:
-            self._build(Description(**state["description"]))
+        if state["description"] and DataInfo(**state["description"]) != self.input_info:
+            self._build(DataInfo(**state["description"]))
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -229,7 +268,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         networks.rehearse_load(settled or self._options(), state_dict, strict)
         if settled:
             if options.differing(settled, self.hparams, (*FIT_OPTIONS, *MODEL_OPTIONS)):
-                self.description = None
+                self.input_info = None
             self.hparams.update(settled)
         keys = super().load_state_dict(state_dict, strict, assign)
         if settled:
@@ -249,49 +288,51 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
                 return callback
         return _OwnFitLayers(**wanted)
 
-    def _described(self) -> Description:
-        if self.description is None:
+    def _fitted_info(self) -> DataInfo:
+        if self.input_info is None:
             raise NotFittedError(
                 "This BTTDAModule is not fitted yet. Call trainer.fit, or load a checkpoint."
             )
-        return self.description
+        return self.input_info
 
-    def _build(self, description: Description) -> None:
-        self.model, chosen = networks.build_model(self._options(), description)
+    def _build(self, info: DataInfo) -> None:
+        self.model, chosen = networks.build_model(self._options(), info)
         self.hparams.update(chosen)  # a checkpoint must keep its meaning if defaults change
-        self.loss = networks.build_loss(len(description.classes))
-        self.description = description
+        self.loss = networks.build_loss(len(info.classes))
+        self.input_info = info
         self.train(self.training).to(self.device)
 
     def _weigh_classes(self) -> None:
         if self._class_counts is not None:
-            weights = self._class_counts.weights(self._described(), self.hparams["class_weight"])
+            weights = self._class_counts.weights(self._fitted_info(), self.hparams["class_weight"])
             self.loss.get_buffer("weight").copy_(weights)
 
     def _step(self, stage: str, batch: Any, loaders: Any, index: int) -> Tensor:
         loader = loaders if stage == "train" else datasets.nth_loader(loaders, index)
-        logits = self(datasets.batch_trials(batch, loader, self._described()))
-        loss: Tensor = self._judge(stage, logits, batch, loader, index)
+        logits = self(datasets.batch_trials(batch, loader, self._fitted_info()))
+        loss: Tensor = self._loss_and_scores(stage, logits, batch, loader, index)
         return loss
 
     @torch.compiler.disable  # labels and metrics are Python, not graphs
-    def _judge(self, stage: str, logits: Tensor, batch: Any, loader: Any, index: int) -> Tensor:
-        numbers = datasets.batch_numbers(
-            batch, loader, self._callback().label_key, self._described()
+    def _loss_and_scores(
+        self, stage: str, logits: Tensor, batch: Any, loader: Any, index: int
+    ) -> Tensor:
+        targets = datasets.batch_targets(
+            batch, loader, self._callback().label_key, self._fitted_info()
         )
-        numbers = numbers.to(logits.device)
-        loss: Tensor = self.loss(logits.to(self.loss.get_buffer("weight").dtype), numbers).mean()
+        targets = targets.to(logits.device)
+        loss: Tensor = self.loss(logits.to(self.loss.get_buffer("weight").dtype), targets).mean()
         log = partial(self.log, on_step=False, on_epoch=True, batch_size=len(logits))
         log(f"{stage}_loss", loss, sync_dist=True)
         for kind in SCORES if stage != "train" else ():
             name = f"{stage}_{kind}"
             if (name, index) not in self._scores:
-                self._scores[name, index] = Score(kind)
-            self._scores[name, index].update(logits, numbers)
+                self._scores[name, index] = EpochScore(kind)
+            self._scores[name, index].update(logits, targets)
             log(name, self._scores[name, index], prog_bar=kind == "auc", metric_attribute=name)
         is_real = not (self.trainer.sanity_checking or getattr(self.trainer, "fast_dev_run", False))
         if stage == "val" and is_real:
-            self._watch.batches.append((logits.cpu(), numbers.cpu()))
+            self._chance_test.batches.append((logits.cpu(), targets.cpu()))
         return loss
 
 

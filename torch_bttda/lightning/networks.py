@@ -1,4 +1,4 @@
-"""The model that the ready module's options describe."""
+"""The model that the options of `BTTDAModule` describe."""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -8,9 +8,9 @@ import torch
 from torch import nn
 
 from torch_bttda.checks import check_rate, plain, require
+from torch_bttda.data.info import DataInfo
 from torch_bttda.lightning.callback import FitLayers
 from torch_bttda.lightning.checkpoint import EXTRA_STATE, check_state
-from torch_bttda.lightning.description import Description
 from torch_bttda.lightning.options import (
     CALLBACK_OPTIONS,
     LAYER_OPTIONS,
@@ -42,9 +42,7 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, "sfreq": sfreq, "backbone_kwargs": options["backbone_kwargs"] or None}
 
 
-def build_model(
-    options: Mapping[str, Any], description: Description
-) -> tuple[nn.Module, dict[str, Any]]:
+def build_model(options: Mapping[str, Any], info: DataInfo) -> tuple[nn.Module, dict[str, Any]]:
     """Return the unfitted model, and the defaults that it chose, for a checkpoint to keep."""
     paradigm, backbone = options["paradigm"], options["backbone"]
     if paradigm is None and backbone is None:
@@ -53,23 +51,23 @@ def build_model(
             OrderedDict(standardize=Standardize(), layer=layer, head=LDAHead())
         ), {}
     rule = "(channels, times) for a backbone or a paradigm"
-    require(len(description.shape) == 2, "A trial's shape", rule, tuple(description.shape))
-    if paradigm is not None and description.sfreq is None:
+    require(len(info.shape) == 2, "A trial's shape", rule, tuple(info.shape))
+    if paradigm is not None and info.sfreq is None:
         raise ValueError(
             f"paradigm={paradigm!r} needs the sampling rate, which these data do not tell. Give "
             "sfreq, in Hz, to TrialsDataModule (--data.sfreq), or with your own loaders to "
             "BTTDAModule."
         )
     if backbone is None:
-        assert description.sfreq is not None
-        return PARADIGMS[paradigm](description.sfreq), {}
+        assert info.sfreq is not None
+        return PARADIGMS[paradigm](info.sfreq), {}
 
     from torch_bttda.braindecode import BTTDANet
 
-    (n_chans, n_times), n_classes = description.shape, len(description.classes)
+    (n_chans, n_times), n_classes = info.shape, len(info.classes)
     given = _set(options, (*NET_OPTIONS, *(("paradigm",) if paradigm else LAYER_OPTIONS)))
     try:
-        net = BTTDANet(n_chans, n_classes, n_times, sfreq=description.sfreq, **given)
+        net = BTTDANet(n_chans, n_classes, n_times, sfreq=info.sfreq, **given)
     except TypeError as error:
         raise ValueError(f"backbone_kwargs do not suit {backbone}: {error}") from error
     chosen = {"backbone_input": net.backbone_input, "lda_weight": net.lda_weight}
@@ -97,9 +95,9 @@ def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: 
         with torch.random.fork_rng(devices=[]):
             spare = nn.ModuleDict()
             if saved := state[EXTRA_STATE]["description"]:
-                description = Description(**saved)
-                spare["model"] = build_model(options, description)[0]
-                spare["loss"] = build_loss(len(description.classes))
+                info = DataInfo(**saved)
+                spare["model"] = build_model(options, info)[0]
+                spare["loss"] = build_loss(len(info.classes))
             ours = {k: v for k, v in state.items() if k.partition(".")[0] in ("model", "loss")}
             spare.load_state_dict(ours, strict)
     except (RuntimeError, KeyError, TypeError) as error:

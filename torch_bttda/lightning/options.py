@@ -1,4 +1,4 @@
-"""The ready module's options: which of them apply, and telling the user of those that do not."""
+"""The options of `BTTDAModule`: which of them apply, alone and beside a checkpoint."""
 
 import inspect
 import warnings

@@ -1,73 +1,76 @@
-"""All the trials of a data module, as one sequence that is read when it is first needed."""
+"""The recordings of a data module, as one sequence of trials that is read when first needed."""
 
+import hashlib
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
-from torch_bttda.io.files import read_recording
-from torch_bttda.io.paths import find_files
-from torch_bttda.lightning import sources
-from torch_bttda.lightning.description import Description
-from torch_bttda.lightning.sources import Source
+from torch_bttda import simulate
+from torch_bttda.data.info import DataInfo, typical_amplitude
+from torch_bttda.data.labels import check_classes, plain_labels
+from torch_bttda.data.recording import Recording, naming_file
+from torch_bttda.io.files import find_files, read_file
+from torch_bttda.lightning.options import warn
 from torch_bttda.lightning.splits import PARTS, split, split_files
 
 
 @dataclass(eq=False)
-class Recordings:
+class RecordingSet:
     """Trials in memory, or those of `path` and then of `test_path`, or else simulated ones."""
 
-    in_memory: Source | None
+    in_memory: Recording | None
     path: str | list[str] | None
     test_path: str | list[str] | None
     file_options: dict[str, Any]
     sfreq: float | None
     seed: int
     _paradigm: str = "erp"
-    _sources: list[Source] = field(default_factory=list)
+    _recordings: list[Recording] = field(default_factory=list)
     _files: dict[str, list[str]] = field(default_factory=dict)
     # The results that are costly or may warn, by what they were made from.
-    _kept: dict[Any, Any] = field(default_factory=dict)
+    _cache: dict[Any, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.in_memory is not None:
-            self._sources = [self.in_memory.at_rate(self.sfreq)]
+            self._hold([replace(self.in_memory, X=self.in_memory.X.cpu())])
 
     @property
     def is_simulated(self) -> bool:
+        """Whether no data were given."""
         return self.in_memory is None and self.path is None
 
     def simulate_for(self, paradigm: Any) -> None:
         """Make simulated trials, if these are such, suit a model's paradigm."""
         kind = "imagery" if paradigm == "imagery" else "erp"
         if self.is_simulated and kind != self._paradigm:
-            self._paradigm, self._sources, self._kept = kind, [], {}
+            self._paradigm = kind
+            self._hold([])
 
-    def sources(self, *, labelled: bool = True) -> list[Source]:
+    def read(self, *, labelled: bool = True) -> list[Recording]:
         """Return the recordings. Unless `labelled`, files need no labels."""
-        known = self._sources
-        if self.path is not None and (not known or (labelled and known[0].recording.y is None)):
+        known = self._recordings
+        if self.path is not None and (not known or (labelled and known[0].y is None)):
             self._files = {"path": find_files(self.path), "test_path": find_files(self.test_path)}
             files = find_files([*self._files["path"], *self._files["test_path"]])
             # Groups are for the split, which needs labels too.
             options = self.file_options | ({} if labelled else {"groups_key": None})
-            read = [
-                Source(read_recording(file, labelled=labelled, **options), file).at_rate(self.sfreq)
-                for file in files
-            ]
-            sources.refuse_copies(read if labelled else [])
-            self._sources, self._kept = read, {}
+            found = [read_file(file, labelled=labelled, **options) for file in files]
+            if labelled and len(found) > 1:
+                _refuse_copies(found)
+            self._hold(found)
         elif not known:
-            self._sources = [sources.simulated(self._paradigm, self.seed).at_rate(self.sfreq)]
-        return self._sources
+            self._hold([_simulated(self._paradigm, self.seed)])
+        return self._recordings
 
     def options(self) -> dict[str, Any]:
         """Return the options that read these very trials again, even if a folder has grown."""
-        self.sources(labelled=False)
+        self.read(labelled=False)
         files = {name: self._files.get(name, []) for name in ("path", "test_path")}
         paths = {
             name: found[0] if len(found) == 1 else found or None for name, found in files.items()
@@ -75,67 +78,136 @@ class Recordings:
         return paths | self.file_options
 
     def fingerprint(self) -> str:
-        return sources.fingerprint(self.sources())
+        """Return a hash that tells these recordings, in their order, from all others."""
+        joined = "".join(digests := self._digests())
+        return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
-    def describe(self) -> Description:
+    def info(self) -> DataInfo:
         """Return what a model that is trained on these trials would expect."""
-        read = self.sources()
-        if "description" not in self._kept:
-            self._kept["description"] = sources.describe(read)
-        description: Description = self._kept["description"]
-        return description
+        recordings = self.read()
+        if "info" not in self._cache:
+            common = DataInfo.common({r.path or "X": r.info for r in recordings})
+            self._cache["info"] = replace(common, classes=_common_classes(recordings))
+        info: DataInfo = self._cache["info"]
+        return info
 
-    def trials(self, model: Description, *, labelled: bool) -> Tensor:
-        """Return all trials, (trials, *model.shape)."""
-        read = self.sources(labelled=labelled)
-        if self._kept.get("model") != model:
-            each = [source.trials(model) for source in read]
-            self._kept |= {"model": model, "X": each[0] if len(each) == 1 else torch.cat(each)}
-        X: Tensor = self._kept["X"]
+    def trials(self, model: DataInfo, *, labelled: bool) -> Tensor:
+        """Return all trials with a model's channels, (trials, *model.shape)."""
+        recordings = self.read(labelled=labelled)
+        if self._cache.get("model") != model:
+            each = [recording.matched_to(model) for recording in recordings]
+            self._cache |= {"model": model, "X": each[0] if len(each) == 1 else torch.cat(each)}
+        X: Tensor = self._cache["X"]
         return X
 
-    def numbers(self, model: Description) -> Tensor:
-        """Return each trial's place among a model's classes."""
-        return torch.cat([source.numbers(model) for source in self.sources()])
+    def class_indices(self, model: DataInfo) -> np.ndarray:
+        """Return each trial's index among a model's classes."""
+        return np.concatenate([recording.class_indices(model) for recording in self.read()])
 
     def held_out(self) -> np.ndarray:
         """Return whether each trial is in a file of `test_path`."""
-        read = self.sources()
+        recordings = self.read()
         held = {Path(file).resolve() for file in self._files.get("test_path", ())}
-        return self._each_trial([bool(s.path and Path(s.path).resolve() in held) for s in read])
+        return self._each_trial(
+            [bool(r.path and Path(r.path).resolve() in held) for r in recordings]
+        )
 
-    def digests(self, chosen: np.ndarray) -> dict[str, str | None]:
-        """Return the digest and the path of each recording that has chosen trials."""
-        read = self.sources()
-        numbers = np.unique(self._each_trial(range(len(read)))[chosen])
-        return {read[number].digest: read[number].path for number in numbers}
+    def digests(self, chosen: np.ndarray | None = None) -> dict[str, str | None]:
+        """Return the hash and the path of each recording, or of those that have `chosen` trials."""
+        recordings, digests = self.read(), self._digests()
+        indices = self._each_trial(range(len(recordings)))
+        indices = np.unique(indices if chosen is None else indices[chosen])
+        return {digests[index]: recordings[index].path for index in indices}
 
     def origin(self, rows: list[int]) -> str:
         """Return words that name the files of some trials, if there are several files."""
-        if len(read := self._sources) == 1:
+        if len(self._recordings) == 1:
             return ""
-        paths = dict.fromkeys(self._each_trial([s.path for s in read])[rows].tolist())
+        paths = dict.fromkeys(self._each_trial([r.path for r in self._recordings])[rows].tolist())
         return f", from {', '.join(Path(path).name for path in paths)}"
 
-    def split(self, model: Description, shares: tuple[float, float], seed: int) -> np.ndarray:
-        """Return each trial's part, as its place in `PARTS`."""
-        read, rest = self.sources(), ~self.held_out()
-        if (key := (repr(model.classes), shares, seed)) in self._kept:
-            return np.array(self._kept[key])
+    def split(self, model: DataInfo, shares: tuple[float, float], seed: int) -> np.ndarray:
+        """Return each trial's part of the split, as its index in `PARTS`."""
+        recordings, rest = self.read(), ~self.held_out()
+        if (key := (repr(model.classes), shares, seed)) in self._cache:
+            return np.array(self._cache[key])
         if not rest.any():
             raise ValueError("test_path holds out every file of path, so none is left to train on.")
-        y = np.array(model.classes)[self.numbers(model).numpy()][rest]
+        y = np.array(model.classes)[self.class_indices(model)][rest]
         parts = np.full(len(rest), PARTS.index("test"), dtype=np.uint8)
-        groups = [s.recording.groups for s in read if s.recording.groups is not None]
+        groups = [recording.groups for recording in recordings if recording.groups is not None]
         if 1 in shares:
             parts[rest] = 1 + shares.index(1)
         elif groups:
             parts[rest] = split(y, np.concatenate(groups)[rest], shares, seed)
         else:
-            parts[rest] = split_files(y, self._each_trial(range(len(read)))[rest], shares, seed)
-        self._kept[key] = parts
+            files = self._each_trial(range(len(recordings)))
+            parts[rest] = split_files(y, files[rest], shares, seed)
+        self._cache[key] = parts
         return parts.copy()
+
+    def _hold(self, recordings: list[Recording]) -> None:
+        """Keep recordings, with their unit and the rate that the user gave."""
+        described = []
+        for recording in recordings:
+            with naming_file(recording.path):
+                info = recording.info.with_rate(self.sfreq)
+            info = replace(info, amplitude=typical_amplitude(recording.X))
+            described.append(replace(recording, info=info))
+        self._recordings, self._cache = described, {}
+
+    def _digests(self) -> list[str]:
+        recordings = self.read()
+        if "digests" not in self._cache:
+            self._cache["digests"] = list(map(_digest, recordings))
+        digests: list[str] = self._cache["digests"]
+        return digests
 
     def _each_trial(self, values: Sequence[Any]) -> np.ndarray:
         """Repeat a value of each recording for each of its trials."""
-        return np.repeat(values, [len(source) for source in self._sources])
+        return np.repeat(values, [len(recording) for recording in self._recordings])
+
+
+def _digest(recording: Recording) -> str:
+    """Return a hash that tells some trials from all others, wherever they are stored."""
+    digest = hashlib.sha256()
+    for trial in recording.X.numpy():
+        digest.update(trial.astype(np.float32).tobytes())
+    return digest.hexdigest()
+
+
+def _simulated(paradigm: str, seed: int) -> Recording:
+    if paradigm == "imagery":
+        made, task = simulate.motor_imagery(200, seed=seed), "motor imagery"
+        labels = made.y
+    else:
+        made, task = simulate.erp(seed=seed), "an oddball task"
+        labels = np.array(["nontarget", "target"])[made.y]
+    rank_zero_info(
+        f"No recording was given, so the data are simulated: {len(labels)} trials of {task}. "
+        "Set the data's path to use your own."
+    )
+    info = DataInfo(shape=[*made.X.shape[1:]], ch_names=made.ch_names, sfreq=made.sfreq, tmin=0.0)
+    return Recording(torch.from_numpy(made.X), info, labels)
+
+
+def _refuse_copies(recordings: Sequence[Recording]) -> None:
+    first: dict[str, Recording] = {}
+    for recording in recordings:
+        if (other := first.setdefault(_digest(recording), recording)) is not recording:
+            raise ValueError(
+                f"'{other.path}' and '{recording.path}' hold the same trials, which could end up "
+                "both trained on and held out. Leave one of them out."
+            )
+
+
+def _common_classes(recordings: Sequence[Recording]) -> list[Any]:
+    own = {r.path: plain_labels(np.unique(r.labels)) for r in recordings}
+    if len({isinstance(label, str) for labels in own.values() for label in labels}) > 1:
+        raise ValueError(f"The labels must be text in all files, or numbers in all, but got {own}.")
+    classes = np.unique([label for labels in own.values() for label in labels])
+    check_classes(classes, sum(map(len, recordings)))
+    # A file for each class is usual. One with 0 and 1 beside one with 1 and 2 is a mistake.
+    if 1 < max(map(len, own.values())) < len(classes):
+        warn(f"No file has all the labels. Do they mean the same in each? The files have {own}.")
+    return plain_labels(classes)

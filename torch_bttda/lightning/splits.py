@@ -13,7 +13,7 @@ N_DRAWS = 200
 def split(
     y: np.ndarray, groups: np.ndarray | None, shares: tuple[float, float], seed: int
 ) -> np.ndarray:
-    """Return each trial's part, as its place in `PARTS`, for a validation and a test share."""
+    """Return each trial's part, as its index in `PARTS`, for a validation and a test share."""
     rng = np.random.default_rng(seed)
     if groups is not None:
         return _by_group(y, groups, shares, rng)
@@ -55,12 +55,12 @@ def _by_group(
     y: np.ndarray, groups: np.ndarray, shares: tuple[float, float], rng: np.random.Generator
 ) -> np.ndarray:
     names, membership = np.unique(groups, return_inverse=True)
-    classes, numbers = np.unique(y, return_inverse=True)
+    classes, indices = np.unique(y, return_inverse=True)
     sizes = _sizes(len(names), shares)
     needed = np.count_nonzero(sizes) * len(classes)
     for _ in range(N_DRAWS if sizes[0] >= 1 else 0):
         parts = rng.permutation(np.repeat(range(len(PARTS)), sizes))[membership]
-        if len(np.unique(parts * len(classes) + numbers)) == needed:
+        if len(np.unique(parts * len(classes) + indices)) == needed:
             return parts.astype(np.uint8)
     raise ValueError(
         f"Every part of the split needs whole groups and every class, but {len(names)} groups "

@@ -14,7 +14,7 @@ from moabb.datasets.fake import FakeDataset
 from moabb.paradigms import P300, MotorImagery
 
 from torch_bttda.checks import require
-from torch_bttda.io.files import SUFFIXES, RecordingFile, read_recording
+from torch_bttda.io.files import SUFFIXES, RecordingFile, is_recording, read_recording
 from torch_bttda.study.config import Folder, Moabb, Study
 
 
@@ -99,7 +99,7 @@ def _from_folder(root: Path, settings: Folder) -> list[Subject]:
     for path in sorted([*root.glob("*"), *root.glob("*/*")]):
         suffix = next((end for end in SUFFIXES if path.name.lower().endswith(end)), None)
         is_hidden = any(part.startswith(".") for part in path.relative_to(root).parts)
-        if suffix and not is_hidden and not path.is_dir():
+        if suffix and not is_hidden and is_recording(path):
             dataset = root.resolve().name if path.parent == root else path.parent.name
             steps = partial(_describe, path, settings), partial(_read, path, settings)
             subjects.append(Subject(dataset, path.name[: -len(suffix)], *steps))

@@ -2,34 +2,44 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
+from torch_bttda.checks import require
 from torch_bttda.core.bttda import fit_blocks
 from torch_bttda.core.lda import Discriminant
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import Settings
-from torch_bttda.data.devices import to_device, to_host
-from torch_bttda.data.trials import Step, Trials, numbered_trials
+from torch_bttda.data.devices import to_host
+from torch_bttda.data.info import DataInfo
+from torch_bttda.data.labels import plain_labels
+from torch_bttda.data.loaders import Batches, is_loader
+from torch_bttda.data.recording import Recording
+from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan
-from torch_bttda.io.reading import Calibrating, read_calibrating
+from torch_bttda.io.reading import as_recording_for
 from torch_bttda.models.calibration import agreement, balancing_biases, calibrate
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.folds import held_out_scores
-from torch_bttda.nn.base import FittedLayer, Model, fit_layer, fitted_layers, require_fit, set_state
+from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import LDAHead, head_state
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize, entry_moments
-from torch_bttda.transfer.adaptation import Subject, adapt_net
+from torch_bttda.transfer.adaptation import adapt_net, calibration_trials, can_fit, subject_trials
 
 ADAPTABLE = DecoderNet, LDAHead, Standardize
+# A head that was fitted on other subjects counts as much as this many of the subject's own trials.
+PRIOR_SAMPLE_SIZE = 120
+# The fewest values from which a channel's mean and scale are estimated again.
+MIN_VALUES = 100
 
 
 def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = None) -> Model:
@@ -37,18 +47,25 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
 
     `ERPNet` and `ImageryNet`, alone or in a `BTTDANet`, adapt as the decoders do. `Standardize`
     takes the new channels' means and scales. An `LDAHead` is mixed with one fitted on the new
-    trials, and a `BTTDALayer` right before it in a sequence gains blocks that are fitted on what
-    its own leave of them. All else stays, so that trained modules read what they learnt to read.
+    trials, and a `BTTDALayer` right before it in a sequence gains blocks that are fitted on their
+    residual. All else stays, so that trained modules keep the input that they were trained on.
 
     Parameters
     ----------
     model : nn.Module
         Called as `model(X)`. It is not changed.
     X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
-        With the channels of the fit, in its order.
+        The calibration trials, with the channels of the fit in its order. Epochs are matched by
+        name to a `BTTDANet` that has `chs_info`.
     y : array of shape (trials,), optional
         Labels of the fit, of any number of its classes. A loader brings its own.
     sample_weight : array of shape (trials,), optional
+        How much each trial counts beside the others; 0 leaves it out.
+
+    Returns
+    -------
+    adapted : nn.Module
+        A copy of `model`.
 
     Examples
     --------
@@ -66,36 +83,36 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
         raise ValueError(
             "The model has nothing to adapt: no ERPNet, ImageryNet, LDAHead or Standardize."
         )
+    recording = _read(model, X, y, sample_weight)
     classes = next((m.classes_ for m in layers if not isinstance(m, Standardize)), None)
-    return adapted_copy(model, read_calibrating(X, y, sample_weight, classes, model))
-
-
-def adapted_copy(model: Model, data: Calibrating) -> Model:
-    """Return `adapt_layers` of a model, for trials that have been checked against it."""
+    if classes is None:  # nothing in the model needs labels
+        recording, classes = replace(recording, y=None), np.arange(1)
+    info = DataInfo(shape=recording.info.shape, classes=plain_labels(classes))
+    recording = calibration_trials(recording, info, classes)
     with full_precision():
         model = deepcopy(model)
         device = next(iter(model.state_dict().values())).device
-        fit_unfitted(
-            model, as_subject(data, to_device(data.X, device), False).trials, _Adapting(model, data)
-        )
+        trials = subject_trials(replace(recording, y=None), classes, device)
+        fit_unfitted(model, trials, _AdaptationPlan(model, recording, classes))
     return model
 
 
-def as_subject(data: Calibrating, X: Tensor, by_class: bool = True) -> Subject:
-    """Return what some trials have become on the way to a layer, with their labels and weights."""
-    is_labelled = by_class and data.numbers is not None
-    numbers = data.numbers if is_labelled else np.zeros(len(X), dtype=np.int64)
-    weights = None if data.weights is None else torch.from_numpy(data.weights)
-    classes = data.classes if by_class else np.arange(1)
-    return Subject(numbered_trials(X, torch.from_numpy(numbers), classes, weights), is_labelled)
+def _read(model: nn.Module, X: Any, y: Any, sample_weight: Any) -> Recording:
+    if y is None and is_loader(X):
+        require(sample_weight is None, "sample_weight", "left out for a loader", sample_weight)
+        batches = list(Batches(X))
+        require(bool(batches), "The number of trials", "at least 1", 0)
+        X, y = torch.cat([X for X, _ in batches]), np.concatenate([y for _, y in batches])
+    return as_recording_for(model, X, y, sample_weight=sample_weight)
 
 
-class _Adapting(Plan):
+class _AdaptationPlan(Plan):
     """Adapts each layer as the trials reach it."""
 
-    def __init__(self, model: nn.Module, data: Calibrating) -> None:
+    def __init__(self, model: nn.Module, recording: Recording, classes: np.ndarray) -> None:
         super().__init__(nn.Module())
-        self._data, self._heads = data, _heads_behind_layers(model)
+        self._recording, self._classes = recording, classes
+        self._heads = _heads_behind_layers(model)
         self.layers = [*_outermost(model), *self._heads]
 
     def fit(self, module: nn.Module, trials: Trials) -> None:
@@ -103,14 +120,15 @@ class _Adapting(Plan):
         self.layers = [layer for layer in self.layers if layer not in (module, head)]
         assert isinstance(module, FittedLayer)
         X = module.check_input(trials.gather(trials.example.device)[0])
+        y = None if isinstance(module, Standardize) else self._recording.y
+        trials = subject_trials(replace(self._recording, X=X, y=y), self._classes)
         if isinstance(module, Standardize):
-            adapt_scaling(module, as_subject(self._data, X, False).trials)
+            _adapt_scaling(module, trials)
         elif isinstance(module, DecoderNet):
-            adapt_net(module, as_subject(self._data, X))
+            adapt_net(module, trials)
         else:
             assert isinstance(head, LDAHead)
-            layer = module if isinstance(module, BTTDALayer) else None
-            adapt_head(head, layer, as_subject(self._data, X))
+            _adapt_head(head, module if isinstance(module, BTTDALayer) else None, trials)
 
 
 def _outermost(model: nn.Module) -> list[Any]:
@@ -132,13 +150,7 @@ def _heads_behind_layers(model: nn.Module) -> dict[Any, LDAHead]:
     return found
 
 
-# As how many of a subject's own trials a head that was fitted on other subjects counts.
-HEAD_WORTH = 120
-# The fewest values from which a channel's mean and scale are taken anew.
-MIN_VALUES = 100
-
-
-def adapt_scaling(layer: Standardize, trials: Trials) -> None:
+def _adapt_scaling(layer: Standardize, trials: Trials) -> None:
     """Give a `Standardize` the means and gains of other trials, if those are enough to tell."""
     if trials.n_trials * layer.varies.numel() < MIN_VALUES * layer.mean.numel():
         return
@@ -148,34 +160,34 @@ def adapt_scaling(layer: Standardize, trials: Trials) -> None:
         buffer.copy_(own[name].to(buffer.dtype).to(buffer.device))
 
 
-def adapt_head(head: LDAHead, layer: BTTDALayer | None, subject: Subject) -> None:
+def _adapt_head(head: LDAHead, layer: BTTDALayer | None, trials: Trials) -> None:
     """Mix a head with one fitted on a subject's trials, as `adapt_net` mixes networks.
 
     With a `layer`, the trials are its input, and it gains blocks for the new head to read.
     """
-    if not subject.can_fit:
+    if not can_fit(trials):
         return
-    trials, priors = subject.trials, subject.trials.priors
+    priors = trials.priors
     logits, y = trials.map(head if layer is None else nn.Sequential(layer, head)).gather()
     weights = trials.gather_weights()
     logits, weights = to_host(logits), weights / weights.mean()
-    of_pool = agreement(logits, y, weights)
-    pool, shift = _discriminant(head), balancing_biases(of_pool * logits, priors, weights)
+    pooled_share = agreement(logits, y, weights)
+    pooled, shift = _discriminant(head), balancing_biases(pooled_share * logits, priors, weights)
     models: list[Any] = []
 
     def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
-        models.extend(_own_models(head, layer, [trials, *folds]))
+        models.extend(_subject_models(head, layer, [trials, *folds]))
         return [lambda X, m=model: m(X) - m[1].bias.to(X.dtype) for model in models[1:]]  # type: ignore[misc]
 
-    scores, labels, held = held_out_scores(trials, fit_with_folds, lambda X: X)
-    slope, bias = calibrate(scores, labels, priors, held / held.mean())
-    longer, own_head = models[0]
+    scores, labels, held_weights = held_out_scores(trials, fit_with_folds, lambda X: X)
+    slope, bias = calibrate(scores, labels, priors, held_weights / held_weights.mean())
+    longer, subject_head = models[0]
     mean, deviation = (moment.flatten() for moment in entry_moments(trials.map(longer)))
-    share, n_old = trials.n_trials / (trials.n_trials + HEAD_WORTH), len(pool.weight)
-    weight = share * slope * _discriminant(own_head).weight
-    weight[:n_old] += (1 - share) * of_pool * pool.weight
-    at_mean = pool.bias + (mean[:n_old] - to_host(head.mean)) @ pool.weight
-    mixed = Discriminant(weight, share * bias + (1 - share) * (of_pool * at_mean + shift))
+    share, n_old = trials.n_trials / (trials.n_trials + PRIOR_SAMPLE_SIZE), len(pooled.weight)
+    weight = share * slope * _discriminant(subject_head).weight
+    weight[:n_old] += (1 - share) * pooled_share * pooled.weight
+    at_mean = pooled.bias + (mean[:n_old] - to_host(head.mean)) @ pooled.weight
+    mixed = Discriminant(weight, share * bias + (1 - share) * (pooled_share * at_mean + shift))
     if layer is not None:
         set_state(layer, longer.state_dict(), trials.shape, trials.example)
     state, like = head_state(mixed, mean, deviation, head.classes_), longer(trials.example)
@@ -186,12 +198,14 @@ def _discriminant(head: LDAHead) -> Discriminant:
     return Discriminant((to_host(head.weight) * to_host(head.gain)).T, to_host(head.bias))
 
 
-def _own_models(head: LDAHead, layer: BTTDALayer | None, parts: list[Trials]) -> list[nn.Module]:
+def _subject_models(
+    head: LDAHead, layer: BTTDALayer | None, parts: list[Trials]
+) -> list[nn.Module]:
     """Fit a head on each set of trials, behind a longer copy of the layer if there is one."""
     layers = [nn.Identity()] * len(parts) if layer is None else _with_more_blocks(layer, parts)
     heads = [LDAHead(whiten=head.whiten) for _ in parts]
     for own, longer, trials in zip(heads, layers, parts, strict=True):
-        fit_layer(own, trials.map(longer))
+        fit_unfitted(own, trials.map(longer))
     return list(map(nn.Sequential, layers, heads))
 
 
