@@ -228,7 +228,7 @@ def test_epochs_bring_their_rate_channels_and_labels(kind):
     assert decoder.sfreq_ == RATES[kind]
     found = decoder.decision_function(epochs.copy().reorder_channels(epochs.ch_names[::-1]))
     np.testing.assert_allclose(found, fitted(kind).decision_function(X[:N_TRAIN]), atol=1e-4)
-    with pytest.raises(ValueError, match="the epochs' rate"):
+    with pytest.raises(ValueError, match="but the trials have a rate of"):
         kind(100).fit(epochs)
 
 
