@@ -39,6 +39,8 @@ MOVED = {
     "nn.reference": "nn.standardize",
     "nn.steps": "fitting.training",
     "nn.together": "fitting.batched",
+    "core.shortcuts": "",
+    "core.shortcuts.features": "core.tensor",
     "frontends.sources": "frontends.evoked",
     "models.adapt": "transfer.layers",
     "models.adaptation": "transfer.adaptation",

@@ -25,7 +25,7 @@ from torch_bttda.checks import require
 from torch_bttda.core import hoda_backward as backward
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.residual import Backward, BlockFit, Residual, Residuals
+from torch_bttda.core.residual import BackwardFit, BlockFit, Residual, ResidualBatch
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, extract_cores
 from torch_bttda.data.arrays import as_floats
@@ -49,35 +49,73 @@ def hoda_backward(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
 ) -> list[Tensor]:
-    """Algorithm 1: the orthonormal weights that separate the classes `y`, (trials,).
+    """Fit the weights that separate the classes (Algorithm 1).
 
-    The other arguments are those of `BTTDALayer`.
+    Parameters
+    ----------
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        The trials.
+    y : array of shape (trials,), or None
+        The class labels. None for a loader, and for Epochs whose event codes are the labels.
+    ranks : int or sequence of int
+        The rank of all modes, or of each.
+    shrinkage : "lw", "oas" or float in [0, 1]
+        How far to shrink the within-class scatter: by Ledoit-Wolf, by oracle approximating
+        shrinkage, or by a fixed factor.
+    toeplitz : sequence of int
+        The modes whose within-class scatter is taken to be Toeplitz: `(-1,)` for the time of ERPs.
+    tol : float
+        The fit stops when a sweep over the modes moves every subspace by less than this distance.
+    max_iter : int
+        The largest number of sweeps.
+
+    Returns
+    -------
+    list of Tensor, shape (D_k, R_k)
+        Each mode's orthonormal weights.
     """
     require(ranks is not None, "ranks", "an integer >= 1, or one for each mode", ranks)
     settings = Settings(1, None, ranks, shrinkage, toeplitz, tol, max_iter)
 
-    def fit(trials: Trials) -> Backward:
-        batch = Residuals(Residuals([Residual.of(trials, 1)]).with_spectra())
+    def fit(trials: Trials) -> BackwardFit:
+        batch = ResidualBatch(ResidualBatch([Residual.of(trials, 1)]).with_spectra())
         return backward.hoda_backward(batch, settings.given_ranks(trials.shape), settings)
 
-    found, example = _fitted(fit, X, y)
+    found, example = _run_fit(fit, X, y)
     _warn_unless(found.converged[0], settings)
-    return _like([U[0].flip(1) for U in found.U], example)
+    return _as_type_of([U[0].flip(1) for U in found.U], example)
 
 
 def hoda_forward(
     X: Any, weights: Factors, *, tol: float = TOL, max_iter: int = MAX_ITER
 ) -> list[Tensor]:
-    """Algorithm 2: the patterns that best rebuild `X` from its cores under one block's weights."""
+    """Fit the activation patterns that best reconstruct trials from their cores (Algorithm 2).
+
+    Parameters
+    ----------
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        The trials.
+    weights : sequence of Tensor, shape (D_k, R_k)
+        One block's weights, which give the cores.
+    tol : float
+        The fit stops when a sweep changes every pattern by less than this share of its norm.
+    max_iter : int
+        The largest number of sweeps.
+
+    Returns
+    -------
+    list of Tensor, shape (D_k, R_k)
+        Each mode's patterns.
+    """
     settings = Settings(tol=tol, max_iter=max_iter)
 
     def fit(trials: Trials) -> list[BlockFit]:
         _check_factors("weights", weights, trials.shape)
         return fit_patterns(trials, [[to_host(U) for U in weights]], settings)
 
-    (block,), example = _fitted(fit, *with_any_labels(X))
+    (block,), example = _run_fit(fit, *with_any_labels(X))
     _warn_unless(block.converged, settings)
-    return _like(block.patterns, example)
+    return _as_type_of(block.patterns, example)
 
 
 def bttda_fit(
@@ -92,19 +130,60 @@ def bttda_fit(
     tol: float = TOL,
     max_iter: int = MAX_ITER,
 ) -> tuple[list[list[Tensor]], list[list[Tensor]]]:
-    """Algorithm 3: each block's weights, and each block's patterns.
+    """Fit one block after another, each on the residual of those before it (Algorithm 3).
 
-    The arguments are those of `BTTDALayer`. There are fewer blocks if nothing is left to explain.
+    Parameters
+    ----------
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        The trials.
+    y : array of shape (trials,), or None
+        The class labels. None for a loader, and for Epochs whose event codes are the labels.
+    n_blocks : int
+        The number of blocks. Fewer are returned if nothing is left to explain.
+    theta : float in [0, 1], optional
+        Gives each block and mode the smallest rank whose share of the residual's scatter exceeds
+        it. With neither `theta` nor `ranks`, it is 0.1.
+    ranks : int, sequence of int, or one such sequence per block, optional
+        The rank of all modes, or of each, instead of `theta`.
+    shrinkage : "lw", "oas" or float in [0, 1]
+        How far to shrink the within-class scatter: by Ledoit-Wolf, by oracle approximating
+        shrinkage, or by a fixed factor.
+    toeplitz : sequence of int
+        The modes whose within-class scatter is taken to be Toeplitz: `(-1,)` for the time of ERPs.
+    tol : float
+        The fit stops when a sweep over the modes moves every subspace by less than this distance.
+    max_iter : int
+        The largest number of sweeps.
+
+    Returns
+    -------
+    weights : list of list of Tensor, shape (D_k, R_k)
+        For each block, each mode's weights.
+    patterns : list of list of Tensor, shape (D_k, R_k)
+        For each block, each mode's activation patterns.
     """
     settings = Settings(n_blocks, theta, ranks, shrinkage, toeplitz, tol, max_iter)
-    (blocks,), example = _fitted(lambda trials: fit_blocks([trials], settings), X, y)
+    (blocks,), example = _run_fit(lambda trials: fit_blocks([trials], settings), X, y)
     _warn_unless(all(block.converged for block in blocks), settings)
-    weights = [_like(block.weights, example) for block in blocks]
-    return weights, [_like(block.patterns, example) for block in blocks]
+    weights = [_as_type_of(block.weights, example) for block in blocks]
+    return weights, [_as_type_of(block.patterns, example) for block in blocks]
 
 
 def bttda_cores(X: Any, weights: Sequence[Factors], patterns: Sequence[Factors]) -> list[Tensor]:
-    """Return each block's (trials, R1, ..., RK) cores. Differentiable in all three arguments."""
+    """Compute each block's core tensors. Differentiable in all three arguments.
+
+    Parameters
+    ----------
+    X : array or Tensor of shape (trials, D1, ..., DK)
+        The trials.
+    weights, patterns : sequence of sequence of Tensor, shape (D_k, R_k)
+        Each block's factors, as `bttda_fit` returns them.
+
+    Returns
+    -------
+    list of Tensor, shape (trials, R1, ..., RK)
+        Each block's projection of what the earlier blocks leave of `X`.
+    """
     X = as_floats(X)
     rule = "one list of factors for each block, equally many"
     require(len(weights) == len(patterns) > 0, "weights and patterns", rule, len(patterns))
@@ -116,31 +195,42 @@ def bttda_cores(X: Any, weights: Sequence[Factors], patterns: Sequence[Factors])
 
 
 def fisher_ratio(features: Any, y: Any) -> Tensor:
-    """Return the paper's criterion `phi` of (trials, ...) features. Differentiable.
+    """Compute the paper's criterion `phi`: between-class over within-class scatter.
 
     It is `sum_c N_c ||mean_c - mean||^2 / sum_n ||features(n) - mean_c(n)||^2`, over the classes
-    that occur in `y`, where `mean` is the plain mean of their means. A batch that has one
-    class only, or no two trials of any class, gives 0.
+    that occur in `y`, where `mean` is the unweighted mean of the class means. It is differentiable.
+
+    Parameters
+    ----------
+    features : array or Tensor of shape (trials, ...)
+        For example a block's cores.
+    y : array or Tensor of shape (trials,)
+        The class labels.
+
+    Returns
+    -------
+    Tensor, shape ()
+        The ratio. It is 0 for a batch of one class, or without two trials of any class.
     """
     G = as_floats(features)
     if isinstance(y, Tensor) and y.shape == G.shape[:1] and not y.is_floating_point():
-        classes, numbers = y.unique(return_inverse=True)  # labels may stay on their device
+        classes, indices = y.unique(return_inverse=True)  # labels may stay on their device
     else:
-        classes, numbers = np.unique(as_labels(y, len(G)), return_inverse=True)
+        classes, indices = np.unique(as_labels(y, len(G)), return_inverse=True)
     if len(G) == len(classes):
         return 0 * G.sum()
-    numbers = torch.as_tensor(numbers, device=G.device)
+    indices = torch.as_tensor(indices, device=G.device)
     G = G.reshape(len(G), -1).to(torch.promote_types(G.dtype, torch.float32))
     # The ratio has no unit, but the squares of small or large values would under- or overflow.
     G = G / G.detach().abs().amax().clamp(min=torch.finfo(G.dtype).tiny)
-    counts = G.new_zeros(len(classes), 1).index_add(0, numbers, torch.ones_like(G[:, :1]))
-    means = G.new_zeros(len(classes), G.shape[1]).index_add(0, numbers, G) / counts
+    counts = G.new_zeros(len(classes), 1).index_add(0, indices, torch.ones_like(G[:, :1]))
+    means = G.new_zeros(len(classes), G.shape[1]).index_add(0, indices, G) / counts
     between = (counts * (means - means.mean(0)).square()).sum()
-    return between / (G - means[numbers]).square().sum().clamp(min=torch.finfo(G.dtype).eps ** 2)
+    return between / (G - means[indices]).square().sum().clamp(min=torch.finfo(G.dtype).eps ** 2)
 
 
-def _fitted(fit: Callable[[Trials], T], X: Any, y: Any) -> tuple[T, Tensor]:
-    """Return what a fit finds on checked trials, and one of those."""
+def _run_fit(fit: Callable[[Trials], T], X: Any, y: Any) -> tuple[T, Tensor]:
+    """Validate the data and fit them. Returns the result, and one trial for its type and device."""
 
     def attempt() -> tuple[T, Tensor]:
         trials = as_trials(X, y)
@@ -156,7 +246,7 @@ def _check_factors(name: str, factors: Factors, shape: Sequence[int]) -> None:
     require(fits, name, f"a (D_k, R_k) tensor for each mode of trials {tuple(shape)}", found)
 
 
-def _like(factors: Factors, X: Tensor) -> list[Tensor]:
+def _as_type_of(factors: Factors, X: Tensor) -> list[Tensor]:
     # A copy is an ordinary tensor, which the solver's, made in inference mode, are not.
     with full_precision():
         return [to_device(factor.clone(), X.device, X.dtype) for factor in factors]

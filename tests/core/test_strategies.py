@@ -1,4 +1,4 @@
-"""Every way to get the sums leads to the same model, and the shortcuts stay close to it."""
+"""Every way to get the sums leads to the same model, alone or in a batch."""
 
 import numpy as np
 import pytest
@@ -7,10 +7,9 @@ from sklearn.covariance import ledoit_wolf_shrinkage
 from sklearn.covariance import oas as sklearn_oas
 
 from torch_bttda import BTTDALayer, simulate
-from torch_bttda.core import regularization, residual, scatter
+from torch_bttda.core import hoda_forward, regularization, scatter
 from torch_bttda.core.bttda import bttda, fit_blocks
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.shortcuts import moments, normal_equations
 from torch_bttda.core.tensor import gram
 from torch_bttda.data import devices
 from torch_bttda.io.reading import as_trials
@@ -23,8 +22,14 @@ def make(shape, n_classes=3, n_trials=150):
     return torch.from_numpy(X + rng.normal(size=(n_classes, *shape))[y] + 1), y
 
 
+def force(monkeypatch, strategy):
+    monkeypatch.setattr(
+        scatter, "_moments_are_cheaper", lambda *_: strategy is scatter.SecondMoments
+    )
+
+
 def fit_with(monkeypatch, strategy, X, y, **options):
-    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
+    force(monkeypatch, strategy)
     return BTTDALayer(3, **options).fit(X, y)
 
 
@@ -41,18 +46,18 @@ def assert_same_model(layer, other):
 )
 def test_second_moments_and_passes_agree(monkeypatch, shape, options):
     X, y = make(shape)
-    cached = fit_with(monkeypatch, moments.CachedNoise, X, y, **options)
-    assert_same_model(cached, fit_with(monkeypatch, scatter.Noise, X, y, **options))
+    cached = fit_with(monkeypatch, scatter.SecondMoments, X, y, **options)
+    assert_same_model(cached, fit_with(monkeypatch, scatter.WithinClassStatistics, X, y, **options))
 
 
 def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
     X, y = make((3, 4, 5))
     expected = BTTDALayer(3, theta=0.6).fit(X, y)
-    monkeypatch.setattr(normal_equations, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(hoda_forward, "MAX_MOMENTS", 0)
     assert_same_model(expected, BTTDALayer(3, theta=0.6).fit(X, y))
 
 
-@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
 @pytest.mark.parametrize("size", [3, 17])  # small chunks are joined again
 def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
     X, y = make((5, 9))
@@ -62,10 +67,11 @@ def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
 
 
 @pytest.mark.parametrize(
-    ("shape", "strategy"), [((8, 20), moments.CachedNoise), ((64, 48), scatter.Noise)]
+    ("shape", "strategy"),
+    [((8, 20), scatter.SecondMoments), ((64, 48), scatter.WithinClassStatistics)],
 )
 def test_strategy_follows_the_sizes(shape, strategy):
-    assert type(moments.choose_noise(as_trials(*make(shape)), 1.0, 4)) is strategy
+    assert type(scatter.within_class_statistics(as_trials(*make(shape)), 1.0, 4)) is strategy
 
 
 def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
@@ -110,9 +116,9 @@ def test_a_small_fit_gives_the_threads_back(erp):
         torch.set_num_threads(1)
 
 
-@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
 def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
-    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
+    force(monkeypatch, strategy)
     source = as_trials(*make((5, 9)))
     thetas = [step / 20 for step in range(20)]
     paths = bttda([source], thetas, Settings(4))
@@ -122,12 +128,12 @@ def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
         assert [block.nmse for block in blocks] == pytest.approx([block.nmse for block in alone])
 
 
-@pytest.mark.parametrize("strategy", [scatter.Noise, moments.CachedNoise])
+@pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
 @pytest.mark.parametrize("shape", [(7,), (5, 9), (3, 4, 5)])
 @pytest.mark.parametrize("by_passes", [False, True])
 def test_each_problem_of_a_batch_ends_as_it_would_alone(monkeypatch, strategy, shape, by_passes):
-    monkeypatch.setattr(residual, "choose_noise", lambda data, scale, _: strategy(data, scale))
-    monkeypatch.setattr(normal_equations, "MAX_MOMENTS", 0 if by_passes else 2**24)
+    force(monkeypatch, strategy)
+    monkeypatch.setattr(hoda_forward, "MAX_MOMENTS", 0 if by_passes else 2**24)
     X, y = make(shape)
     edges = X.clone()
     edges[..., 0] *= 30  # refutes Toeplitz
@@ -137,3 +143,18 @@ def test_each_problem_of_a_batch_ends_as_it_would_alone(monkeypatch, strategy, s
     for source, thetas, blocks in bttda(sources, [0, 0.6, 0.95, 1], Settings(3, **options)):
         (alone,) = fit_blocks([sources[source]], Settings(3, thetas[0], **options))
         torch.testing.assert_close(blocks, alone, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("capacity", [1, 3])
+def test_a_search_that_exceeds_one_batch_finds_the_same_blocks(monkeypatch, capacity):
+    X, y = make((3, 4, 9))
+    sources, thetas = [as_trials(X, y), as_trials(X[:90], y[:90])], [n / 10 for n in range(11)]
+
+    def search():
+        fits = bttda(sources, thetas, Settings(4))
+        return {(fit.source, theta): fit.blocks for fit in fits for theta in fit.thetas}
+
+    force(monkeypatch, scatter.WithinClassStatistics)
+    expected = search()
+    monkeypatch.setattr(scatter.WithinClassStatistics, "batch_capacity", capacity)
+    torch.testing.assert_close(search(), expected, atol=1e-6, rtol=1e-6)

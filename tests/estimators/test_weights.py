@@ -15,7 +15,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_bttda as tb
 from torch_bttda import simulate
-from torch_bttda.core.shortcuts import moments
+from torch_bttda.core import scatter
 from torch_bttda.data import devices, trials
 
 DATA = simulate.erp(120, 4, 40, sfreq=80.0, amplitude=12.0, target_share=0.3)
@@ -43,7 +43,7 @@ def test_layers_take_whole_weights_as_repeats(sums, whiten, theta, monkeypatch):
     expected = fitted(X.repeat(REPEATS, 0), y.repeat(REPEATS))
     monkeypatch.setattr(devices, "HOST_CHUNK", 25 * X[0].size)
     if sums != "moments":
-        monkeypatch.setattr(moments, "MAX_MOMENTS", 0)
+        monkeypatch.setattr(scatter, "MAX_MOMENTS", 0)
     if sums == "streamed":
         monkeypatch.setattr(trials.Trials, "kept", lambda own: replace(own, resident=False))
     torch.testing.assert_close(fitted(X, y, sample_weight=REPEATS), expected, atol=1e-6, rtol=1e-6)

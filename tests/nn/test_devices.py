@@ -24,7 +24,6 @@ from torch_bttda import (
     to_affine,
 )
 from torch_bttda.core import scatter
-from torch_bttda.core.shortcuts import moments
 from torch_bttda.data import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
@@ -74,7 +73,7 @@ def test_fit_equals_the_cpus(device, data, source, max_iter):
 def test_fit_by_passes_equals_the_cpus(device, data, monkeypatch):
     X, y = data
     expected = fit_layers(decoder(max_iter=3), X, y)
-    monkeypatch.setattr(moments, "MAX_MOMENTS", 0)
+    monkeypatch.setattr(scatter, "MAX_MOMENTS", 0)
     assert_like_cpu(fit_layers(decoder(max_iter=3), X.to(device), y), expected, X, device)
 
 
@@ -114,7 +113,7 @@ def test_a_fit_that_runs_out_of_memory_streams(device, data, monkeypatch, way):
             BTTDAClassifier(**options, device=to).fit(X, y).module_[1].factors()[0]
         ),
     }[way]
-    expected, read, failures = fit("cpu"), scatter.Noise._read, []
+    expected, read, failures = fit("cpu"), scatter.CentredTrials._read, []
 
     def read_unless_kept(noise):
         if noise.trials.resident:
@@ -122,7 +121,7 @@ def test_a_fit_that_runs_out_of_memory_streams(device, data, monkeypatch, way):
             raise torch.OutOfMemoryError
         return read(noise)
 
-    monkeypatch.setattr(scatter.Noise, "_read", read_unless_kept)
+    monkeypatch.setattr(scatter.CentredTrials, "_read", read_unless_kept)
     torch.testing.assert_close(fit(device), expected, check_device=False, atol=1e-3, rtol=0)
     assert len(failures) == 1
 

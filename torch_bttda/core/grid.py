@@ -1,4 +1,4 @@
-"""Every model of the search's grid, sharing all the work that they have in common."""
+"""The grid search: every `theta` and number of blocks on every fold, without repeated work."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,18 +11,17 @@ from torch import Tensor
 
 from torch_bttda.core import lda
 from torch_bttda.core.bttda import bttda
-from torch_bttda.core.features import HeldFeatures
+from torch_bttda.core.lda import InMemoryFeatures
 from torch_bttda.core.residual import BlockFit
+from torch_bttda.core.scatter import MAX_MOMENTS
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.shortcuts.moments import MAX_MOMENTS
-from torch_bttda.core.tensor import Factors, gram, joined_cores, kronecker
-from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.core.tensor import Factors, PrincipalAxes, gram, joined_cores, kronecker
 from torch_bttda.data.devices import HOST, solver_device, to_device, upload
 from torch_bttda.data.trials import Trials
 
 
 class Cell(NamedTuple):
-    """A fitted model, the settings that lead to it, and its logits for the held-out trials."""
+    """One cell of the grid on one fold: its fitted model and its held-out logits."""
 
     fold: int
     thetas: list[float]
@@ -32,13 +31,13 @@ class Cell(NamedTuple):
     logits: Tensor
 
 
-class _Path(NamedTuple):
-    """The features of one path's blocks, in the forms that its heads need."""
+class _BlockFeatures(NamedTuple):
+    """The features of one decomposition, in the forms that its classifiers need."""
 
     mean: Tensor  # (features,)
-    leading: Callable[[int], HeldFeatures]  # the first so many, on the training trials
+    leading: Callable[[int], InMemoryFeatures]  # the first n features of the training trials
     loadings: Callable[[], Tensor]  # (features, span): all of them in the fold's basis
-    held_out: Callable[[Tensor], Tensor]  # applies weights of the leading features
+    held_out: Callable[[Tensor], Tensor]  # from weights of the first features to held-out scores
 
 
 def fit_grid(
@@ -48,35 +47,61 @@ def fit_grid(
     *,
     whiten: bool,
 ) -> Iterator[Cell]:
-    """Fit each `theta` and number of blocks on each fold, and apply it to the held-out chunks."""
-    paths = bttda([train for train, _ in folds], thetas, settings)
-    for number, (train, held_out) in enumerate(folds):
+    """Fit each `theta` and number of blocks on each fold, and apply it to the held-out trials.
+
+    Parameters
+    ----------
+    folds : sequence of (Trials, sequence of Tensor)
+        Each fold's training trials, and its held-out trials in chunks of (trials, D1, ..., DK).
+    thetas : sequence of float
+        The values to try.
+    settings : Settings
+        `n_blocks` is the largest number of blocks. One fit serves all smaller numbers.
+    whiten : bool
+        As for `lda.fit_head`.
+
+    Yields
+    ------
+    Cell
+        With logits of shape (held-out trials, classes), on the CPU.
+    """
+    decompositions = bttda([train for train, _ in folds], thetas, settings)
+    for index, (train, held_out) in enumerate(folds):
         size = math.prod(train.shape)
         is_small = size < train.n_trials and size**2 <= MAX_MOMENTS
-        fold = (_SmallFold if is_small else _Fold)(train, held_out)
-        for _, group, blocks in (path for path in paths if path.source == number):
-            path = fold.path(blocks)
+        fold = (_LowDimensionalFold if is_small else _Fold)(train, held_out)
+        for _, group, blocks in (fit for fit in decompositions if fit.source == index):
+            of_blocks = fold.block_features(blocks)
             ends = list(accumulate(math.prod(U.shape[1] for U in b.weights) for b in blocks))
-            for count, head in enumerate(_heads(fold, path, ends, whiten), 1):
-                logits = path.held_out(head.weight.to(path.mean.device)).cpu() + head.bias.cpu()
-                mean = path.mean[: len(head.weight)]
-                yield Cell(number, group, blocks[:count], mean, head, logits)
+            for count, head in enumerate(_heads(fold, of_blocks, ends, whiten), 1):
+                logits = (
+                    of_blocks.held_out(head.weight.to(of_blocks.mean.device)).cpu()
+                    + head.bias.cpu()
+                )
+                mean = of_blocks.mean[: len(head.weight)]
+                yield Cell(index, group, blocks[:count], mean, head, logits)
 
 
-def _heads(fold: "_Fold", path: _Path, ends: list[int], whiten: bool) -> Iterator[lda.Discriminant]:
-    """Yield the heads on more and more features. One scatter or Gram matrix serves them all."""
-    direct = [n for n in ends if n <= fold.span or not whiten]
-    features = path.leading(max(direct, default=0)).for_solver()
+def _heads(
+    fold: "_Fold", of_blocks: _BlockFeatures, ends: list[int], whiten: bool
+) -> Iterator[lda.Discriminant]:
+    """Yield a classifier on the first `n` features, for each `n` in `ends`.
+
+    One scatter matrix serves all those with no more features than the fold spans, and one growing
+    Gram matrix serves the rest.
+    """
+    by_scatter = [n for n in ends if n <= fold.span or not whiten]
+    features = of_blocks.leading(max(by_scatter, default=0)).for_solver()
     if not whiten:
-        yield from (lda.shrinkage_lda(features.leading(n)) for n in direct)
+        yield from (lda.shrinkage_lda(features.leading(n)) for n in by_scatter)
         return
     scatter = lda.total_scatter(features)
-    yield from (lda.fit_on_scatter(features.leading(n), scatter[:n, :n]) for n in direct)
+    yield from (lda.fit_on_scatter(features.leading(n), scatter[:n, :n]) for n in by_scatter)
 
-    if wide := ends[len(direct) :]:
-        loadings = path.loadings().to(fold.basis.noise.device)
+    if by_gram := ends[len(by_scatter) :]:
+        loadings = of_blocks.loadings().to(fold.basis.deviations.device)
         products = loadings.new_zeros(())
-        for start, n in zip([0, *wide], wide, strict=False):
+        for start, n in zip([0, *by_gram], by_gram, strict=False):
             products = products + gram(loadings[start:n].T)
             yield lda.fit_on_gram(fold.basis, loadings[:n], products)
 
@@ -87,30 +112,32 @@ class _Fold:
     def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
         self._train, self._held_out = train, held_out
         self._device = train.sums_device if train.resident else HOST
-        numbers = torch.cat([index for _, index in train.read()])
-        self._by_class = numbers.to(self._device).argsort(stable=True)
+        y = torch.cat([index for _, index in train.read()])
+        self._by_class = y.to(self._device).argsort(stable=True)
         self._weights = train.gather_weights().to(self._device).index_select(0, self._by_class)
         # The most dimensions that the features can span.
         self.span = train.n_trials
 
     @cached_property
-    def basis(self) -> HeldFeatures:
+    def basis(self) -> InMemoryFeatures:
         """Orthonormal coordinates over the training trials that span every possible feature."""
         weights = self._weights.to(solver_device(self._device, self.span))
         return lda.trial_basis(self._train.sizes, weights)
 
-    def path(self, blocks: list[BlockFit]) -> _Path:
+    def block_features(self, blocks: list[BlockFit]) -> _BlockFeatures:
         """Return the features of some blocks."""
         chunks = (X for X, _ in self._train.read())
         train = self._features(chunks, blocks).index_select(0, self._by_class).T
         mean, features = self._centre(train)
         held_out = self._features(self._held_out, blocks) - mean
-        return _Path(mean, features.leading, features.centred, lambda w: held_out[:, : len(w)] @ w)
+        return _BlockFeatures(
+            mean, features.leading, features.centred, lambda w: held_out[:, : len(w)] @ w
+        )
 
-    def _centre(self, X: Tensor) -> tuple[Tensor, HeldFeatures]:
-        """Return the mean of (features, trials), sorted by class, and the rest."""
+    def _centre(self, X: Tensor) -> tuple[Tensor, InMemoryFeatures]:
+        """Return the mean of (features, trials), sorted by class, and the centred features."""
         mean = X.mv(self._weights) / self._weights.sum()
-        return mean, HeldFeatures.of(X, self._train.sizes, self._weights)
+        return mean, InMemoryFeatures.of(X, self._train.sizes, self._weights)
 
     def _features(self, chunks: Iterable[Tensor], blocks: list[BlockFit]) -> Tensor:
         """Return (trials, features) in float64."""
@@ -120,8 +147,11 @@ class _Fold:
         return torch.cat([to_device(part, self._device, torch.float64) for part in parts])
 
 
-class _SmallFold(_Fold):
-    """A fold with more trials than a trial has entries: each feature is one filter over those."""
+class _LowDimensionalFold(_Fold):
+    """A fold with more trials than a trial has entries.
+
+    Each feature is then computed as one linear filter on the flattened trials.
+    """
 
     def __init__(self, train: Trials, held_out: Sequence[Tensor]) -> None:
         super().__init__(train, held_out)
@@ -132,12 +162,12 @@ class _SmallFold(_Fold):
         self.span = len(self._mean)
 
     @cached_property
-    def basis(self) -> HeldFeatures:
+    def basis(self) -> InMemoryFeatures:
         return self._data.project(self._axes.whitening()).for_solver()
 
-    def path(self, blocks: list[BlockFit]) -> _Path:
+    def block_features(self, blocks: list[BlockFit]) -> _BlockFeatures:
         W = _filters(*_factors(blocks, self._device, torch.float64))
-        return _Path(
+        return _BlockFeatures(
             self._mean @ W,
             lambda n: self._data.project(W[:, :n]),
             lambda: W.T @ (self._axes.vectors * self._axes.values.sqrt()),
@@ -154,7 +184,7 @@ def _factors(
 ) -> list[list[Factors]]:
     """Return the blocks' weights and their patterns."""
     sides = [block.weights for block in blocks], [block.patterns for block in blocks]
-    return [[[to_device(U, device, dtype) for U in own] for own in side] for side in sides]
+    return [[[to_device(U, device, dtype) for U in factors] for factors in side] for side in sides]
 
 
 def _filters(weights: Sequence[Factors], patterns: Sequence[Factors]) -> Tensor:
@@ -164,7 +194,7 @@ def _filters(weights: Sequence[Factors], patterns: Sequence[Factors]) -> Tensor:
     rebuild, so no residual is needed.
     """
     W, A = kronecker(weights[0]), kronecker(patterns[0])
-    for U, own in zip(map(kronecker, weights[1:]), patterns[1:], strict=True):
+    for U, factors in zip(map(kronecker, weights[1:]), patterns[1:], strict=True):
         W = torch.cat([W, U.addmm(W, A.T @ U, alpha=-1)], 1)
-        A = torch.cat([A, kronecker(own)], 1)
+        A = torch.cat([A, kronecker(factors)], 1)
     return W

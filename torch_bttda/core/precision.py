@@ -1,4 +1,4 @@
-"""Where and how precisely a fit computes."""
+"""The numerical precision, the autograd mode and the number of threads of a fit."""
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
@@ -14,12 +14,12 @@ AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 def null_level(dtype: torch.dtype) -> float:
-    """Return the share of a scatter's largest eigenvalue under which only rounding is left."""
+    """Return the share of a scatter's largest eigenvalue below which all is rounding error."""
     return 1e-10 if dtype == torch.float64 else 1e-6
 
 
 def untracked(X: Tensor) -> AbstractContextManager[Any]:
-    """Spare a fit on the CPU autograd's bookkeeping, which is much of the cost of a small call."""
+    """Return a context without autograd's bookkeeping, which dominates small calls on a CPU."""
     return torch.inference_mode() if X.is_cpu else nullcontext()
 
 

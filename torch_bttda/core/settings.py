@@ -54,7 +54,7 @@ class Settings:
 
     @classmethod
     def of(cls, owner: Any) -> "Settings":
-        """Return the settings that an object has as attributes."""
+        """Return the settings that a layer or an estimator holds as attributes."""
         return cls(**{field.name: getattr(owner, field.name) for field in fields(cls)})
 
     def toeplitz_modes(self, order: int) -> set[int]:
@@ -79,7 +79,7 @@ class Settings:
         return [tuple(map(int, block)) for block in blocks]
 
     def unconverged(self, blocks: str) -> str:
-        """Return the warning about some blocks that ran out of sweeps."""
+        """Return the text of the warning that the named `blocks` reached `max_iter`."""
         return (
             f"{blocks} did not converge in {self.max_iter} sweeps at tol={self.tol:g}. "
             "The model is usable; raise max_iter or tol to be sure."

@@ -1,13 +1,24 @@
-"""Mode products. Users' tensors have their trials first; the solvers keep them last, for speed."""
+"""Multilinear algebra: mode products, scatter matrices, the blocks' cores and principal axes.
 
+Users' tensors have the trial axis first. The solver keeps it last, which is faster.
+"""
+
+import itertools
 import math
 from collections.abc import Container, Sequence
 from functools import reduce
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_bttda.data.devices import for_solver
+
 Factors = Sequence[Tensor]
+# The overhead of the torch calls that deflate by one block, as a number of multiplications.
+CALL_OVERHEAD = 2**19
+# A component with less than this share of the largest variance is rounding error.
+NULL = 1e-10
 
 
 def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
@@ -25,7 +36,9 @@ def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
     return product.reshape(*before, matrix.shape[1], *after)
 
 
-def multiply(X: Tensor, factors: Factors, *, skip: Container[int] = (), start: int = 0) -> Tensor:
+def multiply(
+    X: Tensor, factors: Factors, *, skip: Container[int | None] = (), start: int = 0
+) -> Tensor:
     """Contract every mode not in `skip` with its (D, R) factor. Mode 0 is axis `start`."""
     for mode in _cheapest_order(factors):
         if mode not in skip:
@@ -34,7 +47,7 @@ def multiply(X: Tensor, factors: Factors, *, skip: Container[int] = (), start: i
 
 
 def expand(G: Tensor, patterns: Factors, *, start: int = 0) -> Tensor:
-    """Send cores back to the data's space, through (D, R) patterns."""
+    """Multiply cores by their (D, R) patterns, which maps them back to the space of the data."""
     return multiply(G, [A.T for A in patterns], start=start)
 
 
@@ -50,7 +63,7 @@ def unfold(X: Tensor, axis: int) -> Tensor:
 
 
 def scatter(X: Tensor, axis: int) -> Tensor:
-    """Sum the outer products of the fibres along an axis."""
+    """Return the (D, D) scatter matrix of an axis: the sum of its fibres' outer products."""
     size, columns = X.shape[axis], math.prod(X.shape[axis + 1 :])
     if axis and columns >= 2 * size:  # one product for each slab spares the copy that unfolds
         slabs = X.reshape(-1, size, columns)
@@ -89,9 +102,10 @@ def joined_cores(X: Tensor, weights: Sequence[Factors], patterns: Sequence[Facto
 
 
 def pair_modes(X: Tensor, rows: Sequence[int], columns: Sequence[int]) -> Tensor:
-    """Rearrange matrices of products of flattened tensors to axes (..., a1, b1, ..., aK, bK).
+    """Reshape (..., prod(rows), prod(columns)) matrices to axes (..., a1, b1, ..., aK, bK).
 
-    In that order, weighing a mode's pairs by a matrix is one product with a vector.
+    `rows` is (a1, ..., aK) and `columns` is (b1, ..., bK). With each mode's two axes side by side,
+    contracting both with a matrix is a single matrix-vector product.
     """
     order = len(rows)
     axes = [axis - 2 * order for mode in range(order) for axis in (mode, order + mode)]
@@ -107,7 +121,7 @@ def multiply_pairs(T: Tensor, factors: Factors, side: int) -> Tensor:
 
 
 def reduce_pairs(T: Tensor, weights: Factors, keep: int) -> Tensor:
-    """Sum over the pairs of all modes but one, each weighted by a flattened matrix."""
+    """Contract each pair of axes with its flattened matrix in `weights`, except pair `keep`."""
     shape = T.shape[2 * keep : 2 * keep + 2]
     for vector in weights[:keep]:
         T = vector @ T.view(vector.shape[0], -1)
@@ -120,3 +134,93 @@ def _cheapest_order(factors: Factors) -> list[int]:
     """Shrink the tensor as early as possible, and grow it as late as possible."""
     ratios = [factor.shape[1] / factor.shape[0] for factor in factors]
     return sorted(range(len(factors)), key=lambda mode: ratios[mode])
+
+
+class FeatureIndex(NamedTuple):
+    """Tells `features_at_once` which columns of the blocks' factors make up each feature.
+
+    Attributes
+    ----------
+    columns : list of Tensor, shape (features,)
+        For each mode, each feature's column among the concatenated factors of all blocks.
+    is_earlier : Tensor, shape (features, features)
+        Whether the row's feature belongs to an earlier block than the column's.
+    """
+
+    columns: list[Tensor]
+    is_earlier: Tensor
+
+    @classmethod
+    def of(cls, ranks: Sequence[Sequence[int]]) -> "FeatureIndex | None":
+        """Return the index for blocks of some ranks, or None if it would save nothing."""
+        if len(ranks) < 2 or sum(map(math.prod, ranks)) > 512:
+            return None
+        rows, starts = [], [0] * len(ranks[0])
+        for b, block in enumerate(ranks):
+            ranges = (range(start, start + R) for start, R in zip(starts, block, strict=True))
+            rows += [(b, *columns) for columns in itertools.product(*ranges)]
+            starts = [start + R for start, R in zip(starts, block, strict=True)]
+        blocks, *columns = (torch.tensor(part, device="cpu") for part in zip(*rows, strict=True))
+        return cls(columns, blocks[:, None] < blocks)
+
+    def pays_for(self, X: Tensor, n_blocks: int) -> bool:
+        """Whether `features_at_once`, at one pass over `X` per feature, beats deflation."""
+        n_features = len(self.is_earlier)
+        cost = n_features * (X.numel() + n_features * sum(X.shape[1:]))
+        # Deflating takes some four passes per block, each as slow as eight multiplications.
+        return cost <= n_blocks * (32 * X.numel() + CALL_OVERHEAD)
+
+
+def features_at_once(
+    X: Tensor, weights: Sequence[Factors], patterns: Sequence[Factors], index: FeatureIndex
+) -> Tensor:
+    """Return what `joined_cores` does, in a few torch calls however many blocks there are.
+
+    A block's core is its projection of the trial, less its projections of what the earlier cores
+    reconstruct. So the features `g` solve `g (I + M) = r`, where `r` holds the plain projections
+    and `M[f, h]` is feature `f`'s pattern under feature `h`'s filter, if `f` belongs to an earlier
+    block.
+    """
+    U, A = (
+        [
+            torch.cat(mode, 1).to(X.dtype).index_select(1, columns.to(X.device))
+            for mode, columns in zip(zip(*factors, strict=True), index.columns, strict=True)
+        ]
+        for factors in (weights, patterns)
+    )
+    r, M = X @ U[-1], index.is_earlier.to(X.device)
+    for U_k in reversed(U[:-1]):
+        r = (r * U_k).sum(-2)
+    for U_k, A_k in zip(U, A, strict=True):
+        M = M * A_k.T.mm(U_k)
+    features: Tensor = torch.linalg.solve_triangular(
+        M, r, upper=True, left=False, unitriangular=True
+    )
+    return features
+
+
+def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
+    """Return ascending eigenvalues and their eigenvectors, solved on the device that is fastest."""
+    values, vectors = torch.linalg.eigh(for_solver(matrices))
+    return values.to(matrices.device), vectors.to(matrices.device)
+
+
+class PrincipalAxes(NamedTuple):
+    """A scatter's eigenvalues in rising order, and its (size, components) eigenvectors."""
+
+    values: Tensor
+    vectors: Tensor
+
+    @classmethod
+    def of(cls, scatter: Tensor, null: float = NULL) -> "PrincipalAxes":
+        """Keep the components whose eigenvalue exceeds `null` times the largest.
+
+        For a batch of matrices, only as many are kept as pass this test in every matrix.
+        """
+        values, vectors = eigh(scatter)
+        n_null = int((values <= null * values[..., -1:].clamp(min=1e-20)).sum(-1).amax())
+        return cls(values[..., n_null:], vectors[..., n_null:])
+
+    def whitening(self, ridge: float = 0.0) -> Tensor:
+        """Return the (size, components) filters `W` with `W' (scatter + ridge I) W = I`."""
+        return self.vectors * (self.values + ridge).rsqrt()[..., None, :]

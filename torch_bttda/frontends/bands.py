@@ -9,8 +9,7 @@ from torch import Tensor
 
 from torch_bttda.checks import is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.core.tensor import scatter
-from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.core.tensor import PrincipalAxes, scatter
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import HOST_CHUNK, chunk_size, free_bytes, split, to_device
 from torch_bttda.data.trials import Trials

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_bttda.core.whitening import PrincipalAxes, eigh
+from torch_bttda.core.tensor import PrincipalAxes, eigh
 from torch_bttda.data.devices import for_solver
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal, trial_weights
 

@@ -8,8 +8,7 @@ from torch.nn.functional import one_hot
 
 from torch_bttda.checks import check_rate, is_count, require
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.core.tensor import scatter
-from torch_bttda.core.whitening import PrincipalAxes, eigh
+from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.trials import Trials
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets

@@ -7,8 +7,7 @@ from torch import Tensor, nn
 
 from torch_bttda.checks import is_positive, require
 from torch_bttda.core.precision import null_level, single_or_better
-from torch_bttda.core.tensor import mode_product, scatter
-from torch_bttda.core.whitening import PrincipalAxes
+from torch_bttda.core.tensor import PrincipalAxes, mode_product, scatter
 from torch_bttda.data.arrays import as_floats
 from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer

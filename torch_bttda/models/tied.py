@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.whitening import eigh
+from torch_bttda.core.tensor import eigh
 from torch_bttda.data.devices import chunk_size, split
 from torch_bttda.frontends.covariances import matrix_log, symmetric_matrices, upper_triangles
 from torch_bttda.models.ridge import fit_ridge
