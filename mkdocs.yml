@@ -30,6 +30,8 @@ validation:
 
 markdown_extensions:
   - admonition
+  - pymdownx.snippets:
+      check_paths: true
   - pymdownx.superfences
   - toc:
       permalink: true

@@ -41,6 +41,7 @@ MOVED = {
     "nn.together": "fitting.batched",
     "core.shortcuts": "",
     "core.shortcuts.features": "core.tensor",
+    "frontends.periods": "frontends.covariances",
     "frontends.sources": "frontends.evoked",
     "models.adapt": "transfer.layers",
     "models.adaptation": "transfer.adaptation",

@@ -21,10 +21,10 @@ with needs_extra("mne"):
 
 __all__ = ["plot_block_curves", "plot_contrasts", "plot_patterns"]
 
-_READABLE = {"V": ("µV", 1e6), "T": ("fT", 1e15), "T/m": ("fT/cm", 1e13)}
+_DISPLAY_UNITS = {"V": ("µV", 1e6), "T": ("fT", 1e15), "T/m": ("fT/cm", 1e13)}
 _SCORES = {"roc_auc": "ROC-AUC"}
-_FEWEST_FOR_A_MAP = 5  # a map through fewer electrodes would be mostly invention
-_MOST_NAMES = 16
+_MIN_TOPOMAP_CHANNELS = 5  # a map through fewer electrodes would be mostly invention
+_MAX_TICK_LABELS = 16
 
 
 def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Figure:
@@ -39,7 +39,12 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
     contrasts : Contrasts
         Of shape (channels, times) or (channels, frequencies, times), from `class_contrasts`.
     max_blocks : int, optional
-        Draw only the first few.
+        Draw only this many blocks. By default, all.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With one row of two axes for the grand average, and one for each block.
     """
     if not isinstance(contrasts, Contrasts):
         raise TypeError(
@@ -49,7 +54,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
     rule = "(channels, times) or (channels, frequencies, times)"
     require(len(shape) in (2, 3), "The shape of a contrast", rule, shape)
     require(max_blocks is None or is_count(max_blocks), "max_blocks", "at least 1", max_blocks)
-    unit, scale = _READABLE.get(contrasts.unit or "", (contrasts.unit or "data units", 1.0))
+    unit, scale = _DISPLAY_UNITS.get(contrasts.unit or "", (contrasts.unit or "data units", 1.0))
     rows = [(name, scale * values) for name, values in by_name(contrasts).items()]
     rows = rows if max_blocks is None else rows[: 1 + max_blocks]
     limit = max(np.abs(values).max() for _, values in rows) or 1.0
@@ -66,7 +71,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
         channel = info["ch_names"][peak[0]]
         _draw_channels(left, values[:, *peak[1:]], int(peak[0]), info, colours, unit)
         if len(shape) == 2:
-            place = _draw_courses(right, values, peak, contrasts.times, channel, limit)
+            place = _draw_time_courses(right, values, peak, contrasts.times, channel, limit)
             right.set_ylabel(unit, parse_math=False)
             right.set_title(name.capitalize(), loc="left")
         else:
@@ -87,6 +92,11 @@ def plot_patterns(patterns: Patterns) -> Figure:
     ----------
     patterns : Patterns
         From `decoder_patterns`.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        With a row for the waveform if there is one, and a row of scalp maps of band power.
     """
     if not isinstance(patterns, Patterns):
         raise TypeError(f"patterns must come from decoder_patterns, got {type(patterns).__name__}.")
@@ -95,7 +105,7 @@ def plot_patterns(patterns: Patterns) -> Figure:
     figure = plt.figure(figsize=(9.5, 0.4 + 2.3 * n_rows), layout="constrained")
     rows = figure.subfigures(n_rows, squeeze=False)[:, 0]
     if waveform is not None:
-        unit, scale = _READABLE.get(patterns.unit or "", (patterns.unit or "data units", 1.0))
+        unit, scale = _DISPLAY_UNITS.get(patterns.unit or "", (patterns.unit or "data units", 1.0))
         values = scale * waveform
         limit = np.abs(values).max() or 1.0
         peak = np.unravel_index(np.abs(values).argmax(), values.shape)
@@ -103,7 +113,7 @@ def plot_patterns(patterns: Patterns) -> Figure:
         colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
         _draw_channels(left, values[:, peak[1]], int(peak[0]), info, colours, unit)
         times = patterns.tmin + np.arange(values.shape[1]) / patterns.sfreq
-        when = _draw_courses(right, values, peak, times, info["ch_names"][peak[0]], limit)
+        when = _draw_time_courses(right, values, peak, times, info["ch_names"][peak[0]], limit)
         left.set_title(f"Peak: {when}", size=10)
         right.set_xlabel("Time (s)")
         right.set_ylabel(unit, parse_math=False)
@@ -130,6 +140,11 @@ def plot_block_curves(curves: BlockCurves, *, axes: Sequence[Axes] | None = None
         From `block_curves`.
     axes : two Axes, optional
         For the score and for the NMSE. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the two axes.
     """
     if not isinstance(curves, BlockCurves):
         raise TypeError(f"curves must come from block_curves, got {type(curves).__name__}.")
@@ -162,7 +177,7 @@ def _draw_channels(
     """Draw one value for each channel: on the scalp if that can be done, or else by name."""
     limits = colours.get_clim()
     is_one_kind = set(info.get_channel_types()) in ({"eeg"}, {"mag"})
-    if is_one_kind and len(values) >= _FEWEST_FOR_A_MAP and has_positions(info):
+    if is_one_kind and len(values) >= _MIN_TOPOMAP_CHANNELS and has_positions(info):
         mne.viz.plot_topomap(
             values,
             info,
@@ -177,14 +192,14 @@ def _draw_channels(
     places = np.arange(len(values))
     ax.barh(places, values, color=colours.to_rgba(values), edgecolor="0.3", linewidth=0.4)
     ax.axvline(0, color="0.3", linewidth=0.6)
-    step = -(-len(values) // _MOST_NAMES)
+    step = -(-len(values) // _MAX_TICK_LABELS)
     named = places[peak % step :: step]
     ax.set_yticks(named, [info["ch_names"][n] for n in named], size=7, parse_math=False)
     ax.set(xlim=np.multiply(1.05, limits), ylim=(len(values) - 0.4, -0.6))
     ax.set_xlabel(unit, parse_math=False)
 
 
-def _draw_courses(
+def _draw_time_courses(
     ax: Axes, values: np.ndarray, peak: Any, times: np.ndarray | None, channel: str, limit: float
 ) -> str:
     """Draw every channel's time course. Returns the peak's time in words."""

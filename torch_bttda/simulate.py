@@ -33,13 +33,16 @@ class Simulation:
     X : ndarray, shape (trials, channels, times)
         In microvolts; the first sample is at time 0.
     y : ndarray, shape (trials,)
+        The class labels.
     sfreq : float
+        The sampling rate in Hz.
     ch_names : list of str
         10-20 names; channels past the 32nd are numbered.
     patterns : ndarray, shape (sources, channels)
         Each source's scalp map.
     courses : ndarray, shape (sources, times)
-        Each ERP source's waveform in targets, or each rhythm's amplitude during its imagery.
+        The time courses: each ERP source's waveform in targets, or each rhythm's amplitude during
+        its imagery.
     """
 
     X: np.ndarray
@@ -68,11 +71,20 @@ def erp(
     Parameters
     ----------
     n_trials, n_channels, n_times : int
+        The shape of `X`.
     sfreq : float
-    target_share : float
+        The sampling rate in Hz.
+    target_share : float in [0, 1]
+        The share of the trials that are targets.
     amplitude : float
-        The positive wave's peak in microvolts; the noise has about 10.
+        The positive wave's peak in microvolts. The noise has a standard deviation of about 10.
     seed : int
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Simulation
+        With `X` of shape (n_trials, n_channels, n_times), and the planted sources.
     """
     _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
     require(is_share(target_share), "target_share", "in [0, 1]", target_share)
@@ -106,11 +118,20 @@ def motor_imagery(
     Parameters
     ----------
     n_trials, n_channels, n_times : int
+        The shape of `X`.
     sfreq : float
+        The sampling rate in Hz.
     n_classes : 2 or 3
-    depth : float
-        The share of its amplitude that a rhythm loses.
+        The number of imagined movements.
+    depth : float in [0, 1]
+        The share of its amplitude that a rhythm loses during its imagery.
     seed : int
+        The seed of the random numbers.
+
+    Returns
+    -------
+    Simulation
+        With `X` of shape (n_trials, n_channels, n_times), and the planted sources.
     """
     _check_sizes(sfreq, n_trials=n_trials, n_channels=n_channels, n_times=n_times)
     require(n_classes in (2, 3), "n_classes", "2 or 3", n_classes)
@@ -121,13 +142,13 @@ def motor_imagery(
     classes = list(_MOTOR_SITES)[:n_classes]
     patterns = np.stack([_blob(positions, _MOTOR_SITES[name]) for name in classes])
     course = 1 - depth * (1 + np.tanh((times - 0.5) / 0.15)) / 2
-    numbers = rng.permutation(np.arange(n_trials) % n_classes)
+    indices = rng.permutation(np.arange(n_trials) % n_classes)
     spectrum = _bump(np.fft.rfftfreq(n_times, 1 / sfreq), 11.0, 1.2)
     rhythms = 0.6 * _NOISE_MICROVOLTS * _coloured(rng, (n_trials, n_classes, n_times), spectrum)
-    rhythms[np.arange(n_trials), numbers] *= course
+    rhythms[np.arange(n_trials), indices] *= course
     X = _noise(rng, n_trials, positions, n_times, sfreq) + patterns.T @ rhythms
     courses = np.tile(course, (n_classes, 1))
-    return Simulation(X, np.array(classes)[numbers], sfreq, names, patterns, courses)
+    return Simulation(X, np.array(classes)[indices], sfreq, names, patterns, courses)
 
 
 def _check_sizes(sfreq: float, **counts: int) -> None:
@@ -137,6 +158,7 @@ def _check_sizes(sfreq: float, **counts: int) -> None:
 
 
 def _montage(n_channels: int) -> tuple[list[str], np.ndarray]:
+    """Return the channels' names, and their positions as complex numbers `x + iy`."""
     named = list(_ELECTRODES)[:n_channels]
     rest = np.arange(len(named), n_channels)
     # A sunflower spiral spreads any number of further electrodes evenly.
@@ -150,6 +172,7 @@ def _bump(x: np.ndarray, centre: float, width: float) -> np.ndarray:
 
 
 def _blob(positions: np.ndarray, electrode: str) -> np.ndarray:
+    """Return a Gaussian scalp map around an electrode."""
     return _bump(np.abs(positions - complex(*_ELECTRODES[electrode])), 0.0, 0.3)
 
 

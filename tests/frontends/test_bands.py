@@ -8,6 +8,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import BTTDALayer, LDAHead, LogCovariances, SourcePower, fit_layers, simulate
+from torch_bttda.frontends.signals import FilterBank
 
 LAYERS = {
     "covariances": lambda: LogCovariances(128),
@@ -122,3 +123,20 @@ def test_bad_settings_are_named(options, message):
 def test_a_band_that_the_trials_cannot_resolve_is_refused(data):
     with pytest.raises(ValueError, match="long enough"):
         LogCovariances(128, bands=[(1, 2), (8, 30)]).fit(data[0][..., :16], data[1])
+
+
+def test_the_filter_bank_has_the_power_of_scipys_zero_phase_butterworth_filters():
+    bands, times = [(8.0, 13.0), (13.0, 30.0)], np.arange(2560) / 256
+    X = np.sin(2 * np.pi * np.array([8.0, 10.0, 13.0, 20.0])[:, None] * times)
+    found = FilterBank(bands, 2560, 256.0).power(torch.tensor(X)[None])[0]
+    filters = [signal.butter(4, band, "bandpass", fs=256, output="sos") for band in bands]
+    expected = np.stack([signal.sosfiltfilt(sos, X)[:, 256:-256].var(1) for sos in filters])
+    np.testing.assert_allclose(found / found.max(), expected / expected.max(), atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("band", "n_times", "expected"),
+    [((8, 13), 32, True), ((8, 13), 4, False), ((8, 13), 1, False), ((64, 70), 256, False)],
+)
+def test_a_band_is_resolved_if_it_has_a_bin_below_the_nyquist_frequency(band, n_times, expected):
+    assert FilterBank([(20, 30), band], n_times, 128.0).is_resolved() is expected

@@ -9,8 +9,8 @@ from torch.nn.functional import one_hot
 
 from torch_bttda import BandCovariances
 from torch_bttda.frontends.covariances import symmetric_matrices, upper_triangles
-from torch_bttda.models import ridge
-from torch_bttda.models.stacking import stack_members
+from torch_bttda.models import tied
+from torch_bttda.models.calibration import least_squares_stacking
 from torch_bttda.models.tied import fit_tied, tied_scores
 
 
@@ -28,10 +28,10 @@ def labelled(n_trials, n_classes=2, n_folds=5):
 
 @pytest.mark.parametrize(("n_features", "limit"), [(7, 99), (30, 99), (300, 99), (300, 9), (12, 9)])
 def test_each_ridge_solver_gives_scikit_learns_fit_of_each_fold(n_features, limit, monkeypatch):
-    monkeypatch.setattr(ridge, "MAX_FACTORISED", limit)
+    monkeypatch.setattr(tied, "MAX_FACTORISED", limit)
     targets, kept, _, _ = labelled(42, 3)
     features, weights = normal(1, 42, n_features), normal(42, seed=1).exp()
-    found = ridge.fit_ridge(features, targets, kept, weights)[0]
+    found = tied.fit_ridge(features, targets, kept, weights)[0]
 
     scale = (weights @ features[0].square().sum(1) / weights.sum()).sqrt()
     design = np.c_[features[0] / scale, np.ones(42)]
@@ -91,7 +91,7 @@ def test_stacking_gives_the_true_log_odds_and_no_negative_weight():
     # For x ~ N(+-d/2, 1), the log odds are d x.
     x = normal(20_000, 4) + targets[:, 1:] * torch.tensor([1.0, 0.5, 0.0, -1.0])
     scores = torch.stack([-x, x], 1) / 2
-    found, _ = stack_members(scores, targets, folds, weights, torch.ones(2).double() / 2)
+    found, _ = least_squares_stacking(scores, targets, folds, weights, torch.ones(2).double() / 2)
     np.testing.assert_allclose(found, [1.0, 0.5, 0.0, 0.0], atol=0.08)
     assert found.min() >= 0
 
@@ -102,7 +102,7 @@ def test_the_best_of_many_useless_members_earns_little_confidence():
     for seed in range(5):
         x = normal(1060, 32, seed=seed)
         scores = torch.stack([-x, x], 1)
-        found, bias = stack_members(
+        found, bias = least_squares_stacking(
             scores[:60], targets, folds, weights, torch.ones(2).double() / 2
         )
         losses.append(-(scores[60:] @ found + bias).log_softmax(1).mean())
@@ -121,7 +121,7 @@ def test_band_covariances_tell_the_power_of_their_band_and_period():
 
 
 def test_covariances_too_large_for_memory_are_refused(monkeypatch):
-    monkeypatch.setattr("torch_bttda.frontends.bands.MAX_VALUES", 100)
+    monkeypatch.setattr("torch_bttda.frontends.covariances.MAX_VALUES", 100)
     with pytest.raises(ValueError, match="20 of 3 x 3"):
         BandCovariances(128).fit(normal(20, 3, 64), np.arange(20) % 2)
 

@@ -98,7 +98,8 @@ def test_a_useless_member_loses_its_share():
     scores[:, :, 1] += torch.eye(3)[y]
     shares, priors = scores.new_tensor([0.75, 0.25]), scores.new_full([3], 1 / 3)
     assert (
-        calibration.weigh_members(scores, y, torch.ones(len(y)).double(), shares, priors)[1] > 0.9
+        calibration.logistic_stacking(scores, y, torch.ones(len(y)).double(), shares, priors)[1]
+        > 0.9
     )
 
 

@@ -1,5 +1,7 @@
 """The decoders' networks as public modules, and layers of a user's own."""
 
+import pickle
+
 import numpy as np
 import pytest
 import torch
@@ -68,3 +70,15 @@ def test_a_users_layer_with_submodules_fits_saves_and_loads(erp):
         fresh.load_state_dict({**layer.state_dict(), "mean": layer.mean.T})
     with pytest.raises(ValueError, match="fit_state must follow axes"):
         Centre().fit(erp.X[:, None].repeat(2, 1), erp.y)
+
+
+@pytest.mark.parametrize(
+    ("module", "name", "now"),
+    [
+        ("models.decoder", "Census", "PooledStatistics"),
+        ("frontends.periods", "BandCovariances", "BandCovariances"),
+        ("core.shortcuts.features", "FeatureIndex", "FeatureIndex"),
+    ],
+)
+def test_classes_that_pickled_networks_name_are_found_at_their_released_paths(module, name, now):
+    assert pickle.loads(f"ctorch_bttda.{module}\n{name}\n.".encode()).__name__ == now

@@ -67,6 +67,7 @@ def bttda(
                 backward = hoda_backward(E, R, settings)
                 forward = hoda_forward(E, R, backward.U, settings)
                 residuals = E.deflated(R, backward, forward)
+                del forward  # its cross products may be as large as the data
 
                 batch = [p._replace(E=rest) for p, rest in zip(batch, residuals, strict=True)]
                 batch, done = _choose_ranks(batch, settings)

@@ -40,7 +40,8 @@ def hoda_forward(X: ResidualBatch, R: BatchRanks, U: Factors, settings: Settings
     """
     cross = _cross_products(X, R, U)
     products = _by_passes(X, R, U) if cross is None else _from_products(X, U, cross)
-    A, active = list(U), (whole_batch := BatchSubset.of(list(range(len(R))), X.means))
+    A = list(U)
+    active = whole_batch = BatchSubset.of(list(range(len(R))), X.means)
     for _ in range(settings.max_iter):
         changes = []
         for k in X.modes:
@@ -48,7 +49,8 @@ def hoda_forward(X: ResidualBatch, R: BatchRanks, U: Factors, settings: Settings
             step = _damped_solve(
                 HH, XH.baddbmm(A_k, HH, alpha=-1), X.rounding, active.take(X.floors[k])
             )
-            A[k] = active.put(A[k], A_k := A_k + step)
+            A_k = A_k + step
+            A[k] = active.put(A[k], A_k)
             changes.append(inner(step, step) / inner(A_k, A_k).clamp_(min=1e-300))
         is_moving = (torch.cat(changes, 1).amax((1, 2)) >= settings.tol**2).tolist()
         active = BatchSubset.of(

@@ -64,11 +64,7 @@ class Regularizer:
     def __call__(self, S: Tensor, U: Subspaces) -> Tensor:
         """Return the regularised form of the active problems' (problems, D, D) scatters."""
         active = U.active[self._k]
-        size, n, min_mu = (
-            active.take(self._size),
-            active.take(self._n_fibres),
-            active.take(self._min_mu),
-        )
+        size, n, min_mu = map(active.take, (self._size, self._n_fibres, self._min_mu))
         trace = inner(S, self._identity)
         mu = (trace / size).clamp_(min=min_mu)
         alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu == min_mu, 1.0)
@@ -81,7 +77,7 @@ class Regularizer:
         if self._toeplitz is None:
             return shrunk(S)
         stationary, is_dropped = self._toeplitz(S), active.take(self._is_dropped)
-        if self._n_calls % 4 == 0:  # the subspaces move slowly
+        if self._n_calls % 4 == 0:  # testing every fourth sweep is enough: subspaces move slowly
             is_dropped = is_dropped | is_nonstationary(S, shrunk(stationary), size, n)
             self._is_dropped = active.put(self._is_dropped, is_dropped)
         self._n_calls += 1
@@ -129,7 +125,7 @@ class Toeplitz:
         self._counts = (size - steps).to(like.dtype)
 
     def __call__(self, S: Tensor) -> Tensor:
-        # In the upper triangle, active that are cut one entry longer have each lag in one column.
+        # In the upper triangle, rows that are cut one entry longer have each lag in one column.
         # Unlike adding by index, a plain sum gives the same bits on every run of a GPU.
         size = S.shape[-1]
         skewed = torch.constant_pad_nd(S.triu().flatten(1), (0, size)).view(-1, size, size + 1)

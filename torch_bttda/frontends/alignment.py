@@ -1,4 +1,4 @@
-"""The spatial map that gives one recording the channel powers and correlations of another."""
+"""Euclidean alignment: the spatial map that gives one recording another's reference covariance."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -11,33 +11,40 @@ from torch.nn.functional import one_hot
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import to_device, to_host, widen
 from torch_bttda.data.trials import Chunk, Trials
-from torch_bttda.frontends import signals
-from torch_bttda.frontends.signals import Band
+from torch_bttda.frontends.signals import Band, FilterBank
 from torch_bttda.frontends.whitening import identity_like, inverse_root
 
 # Added to the correlations, so that directions without variance are not blown up.
 RIDGE = 0.01
-# Seconds over which a trial is faded in and out.
-RAMP = 0.04
 
 
 class ReferenceCovariance(NamedTuple):
-    """Sums over trials, in which an artefact counts no more than any other trial.
+    """A robust mean covariance, as sums over trials of log powers and of correlations.
 
-    A leading axis may keep classes or groups apart.
+    An artefact weighs no more in these sums than any other trial. A leading axis may keep classes
+    or groups apart.
+
+    Attributes
+    ----------
+    n_live : Tensor, shape (channels,)
+        The number of trials in which each channel is not flat.
+    log_powers : Tensor, shape (channels,)
+        The sum of each channel's log power over those trials.
+    correlations : Tensor, shape (channels, channels)
+        The sum of the trials' correlation matrices.
     """
 
-    n_live: Tensor  # (channels,): the trials in which a channel is not flat
-    log_powers: Tensor  # (channels,): over those trials
-    correlations: Tensor  # (channels, channels)
+    n_live: Tensor
+    log_powers: Tensor
+    correlations: Tensor
 
     def mixed(self, shares: Tensor) -> "ReferenceCovariance":
-        """Return the sum over the leading axis, with a factor for each entry."""
+        """Return the sum over the leading axis, weighted by `shares`."""
         return ReferenceCovariance(*(torch.tensordot(shares, to_host(part), 1) for part in self))
 
     @property
     def deviations(self) -> Tensor:
-        """The geometric mean of each channel's deviation; 0 if it is always flat."""
+        """The geometric mean of each channel's standard deviation; 0 if it is always flat."""
         return (self.log_powers / (2 * self.n_live.clamp(min=1e-12))).exp() * (self.n_live > 0)
 
     @property
@@ -50,72 +57,81 @@ class ReferenceCovariance(NamedTuple):
 def measure_reference(
     trials: Trials, sfreq: float, band: Band, sets: Tensor | None = None
 ) -> ReferenceCovariance:
-    """Return the levels within a band for each class, or for each of the trials' numbered sets."""
+    """Return each class's reference covariance within a frequency band, in float64 on the host.
+
+    If `sets` gives an index for each trial, the leading axis is over those sets instead.
+    """
     n_channels, n_times = signal_shape(trials.shape)
-    bins, like = signals.bins_around([band], n_times, sfreq), trials.example
-    bins = bins if bins.start and len(bins) else range(1, n_times // 2 + 1)
-    taper = to_device(signals.taper(n_times, sfreq, RAMP, RAMP), like.device, like.dtype)
+    bank = FilterBank([band], n_times, sfreq)
+    if not (bank.bins and bank.bins.start):  # too short for the band: take all but the offset
+        bank.bins = range(1, n_times // 2 + 1)
+    taper = to_device(bank.taper(), trials.example.device, trials.example.dtype)
     # A power per sample and per bin, whatever the length of the trials.
-    taper = taper / (len(bins) * taper.square().sum()).sqrt()
+    taper = taper / (len(bank.bins) * taper.square().sum()).sqrt()
     n_sets = len(trials.classes) if sets is None else int(sets.max()) + 1
     weigh = trials.weigher()
 
-    def sums(X: Tensor, numbers: Tensor) -> list[Tensor]:
-        Z = signals.spectra(X.reshape(len(X), n_channels, n_times), taper, bins).flatten(2)
+    def sums(X: Tensor, set_indices: Tensor) -> list[Tensor]:
+        Z = bank.spectra(X.reshape(len(X), n_channels, n_times), taper).flatten(2)
         powers = Z.square().sum(2)
         Z = Z * inverse_root(powers)[..., None]
         is_live = powers > 0
         parts = is_live.to(Z.dtype), torch.where(is_live, powers, 1.0).log(), (Z @ Z.mT).flatten(1)
-        members = weigh(to_device(one_hot(numbers.cpu(), n_sets), Z.device, Z.dtype)).T
-        return [widen(members @ part) for part in parts]
+        membership = weigh(to_device(one_hot(set_indices.cpu(), n_sets), Z.device, Z.dtype)).T
+        return [widen(membership @ part) for part in parts]
 
     chunks = trials.read() if sets is None else ((X, n) for X, _, n in trials.alongside(sets))
     n_live, log_powers, products = (s.cpu() for s in trials.total(sums(*c) for c in chunks))
     return ReferenceCovariance(n_live, log_powers, products.view(n_sets, n_channels, n_channels))
 
 
-def alignment(found: ReferenceCovariance, wanted: ReferenceCovariance) -> Tensor:
-    """Return the (channels, channels) matrix `A` for which `A @ trials` have the wanted levels.
+def alignment(source: ReferenceCovariance, target: ReferenceCovariance) -> Tensor:
+    """Return the (channels, channels) `A` that gives `A @ trials` the target's covariance.
 
-    It is `D_w P_w^(1/2) P_f^(-1/2) D_f^(-1)`, for the deviations `D` and the correlations `P`.
+    It is `D_t P_t^(1/2) P_s^(-1/2) D_s^(-1)`, for the standard deviations `D` and the correlation
+    matrices `P` of the source and the target.
     """
-    # A few trials do not span many channels, so the wanted correlations count as some trials.
-    n_prior = len(found.n_live) / 32
-    share = n_prior / (n_prior + float(found.n_live.max()))
-    mixing = _power(wanted.correlation, 1 / 2) @ _power(
-        found.correlation.lerp(wanted.correlation, share), -1 / 2
+    # A few trials do not span many channels, so the correlations are shrunk to the target's.
+    n_prior = len(source.n_live) / 32
+    share = n_prior / (n_prior + float(source.n_live.max()))
+    mixing = _power(target.correlation, 1 / 2) @ _power(
+        source.correlation.lerp(target.correlation, share), -1 / 2
     )
-    return wanted.deviations[:, None] * mixing * inverse_root(found.deviations.square())
+    return target.deviations[:, None] * mixing * inverse_root(source.deviations.square())
 
 
 def aligned(X: Tensor, matrix: Tensor) -> Tensor:
-    """Apply an alignment, or one for each trial, to trials of any length, in their own shape."""
+    """Apply one alignment, or one for each trial, to trials of any length. Keeps their shape."""
     n_channels = matrix.shape[-1]
     flat = X.reshape(X.shape[0], n_channels, X.shape[1:].numel() // n_channels)
     return (matrix.to(X.dtype) @ flat).reshape(X.shape)
 
 
 def with_groups_aligned(trials: Trials, sfreq: float, band: Band) -> Trials:
-    """Return the trials with each group aligned to the mean of the groups."""
+    """Return the trials with each group aligned to the groups' mean reference covariance."""
     if trials.groups is None or len(trials.groups.unique()) == 1:
         return trials
     groups = trials.groups.unique(return_inverse=True)[1]
     pairs = torch.cat([torch.stack([g, y.cpu()]) for _, y, g in trials.alongside(groups)], 1)
-    if pairs.unique(dim=1)[0].bincount().min() < 2:  # aligning one class would erase its mark
+    # Aligning a group that has only one class would erase the effect of that class.
+    if pairs.unique(dim=1)[0].bincount().min() < 2:
         return trials
-    levels = measure_reference(trials, sfreq, band, groups)
-    wanted = levels.mixed(levels.n_live.amax(1).clamp(min=1e-12).reciprocal())
-    each = [alignment(ReferenceCovariance(*own), wanted) for own in zip(*levels, strict=True)]
-    matrices = to_device(torch.stack(each), trials.example.device, trials.example.dtype)
+    references = measure_reference(trials, sfreq, band, groups)
+    target = references.mixed(references.n_live.amax(1).clamp(min=1e-12).reciprocal())
+    by_group = [
+        alignment(ReferenceCovariance(*group), target) for group in zip(*references, strict=True)
+    ]
+    matrices = to_device(torch.stack(by_group), trials.example.device, trials.example.dtype)
 
     def read() -> Iterator[Chunk]:
-        for X, index, own in trials.alongside(groups):
-            yield aligned(X, matrices.index_select(0, own.to(X.device))), index
+        for X, index, of_chunk in trials.alongside(groups):
+            yield aligned(X, matrices.index_select(0, of_chunk.to(X.device))), index
 
     return replace(trials, read=read).kept() if trials.resident else replace(trials, read=read)
 
 
 def _power(correlation: Tensor, exponent: float) -> Tensor:
+    """Return a matrix power of a correlation matrix, after adding `RIDGE` to its diagonal."""
     values, vectors = torch.linalg.eigh(correlation + RIDGE * identity_like(correlation))
     power: Tensor = vectors * values**exponent @ vectors.T
     return power

@@ -49,7 +49,7 @@ class SignalLayer(FittedLayer):
 
 
 def check_window(layer: FittedLayer, X: Any, sfreq: float) -> Tensor:
-    """Return trials as `check_input` does, but of any length that holds a few cycles of mu."""
+    """Validate trials as `check_input` does, but allow any length from `MIN_WINDOW` seconds on."""
     shape, fitted = peek_shape(X), require_fit(layer)
     if shape[1:] == fitted or with_length_of(shape[1:], fitted) != shape[1:]:
         return layer.check_input(X)
@@ -69,7 +69,10 @@ def time_mode(trial_shape: Sequence[int]) -> int:
 
 
 def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, ...]:
-    """Return a fitted trial shape with the number of samples of another, if that has its modes."""
+    """Return the `fitted` trial shape with the number of samples of `found`.
+
+    If the two have different numbers of modes, `fitted` is returned as it is.
+    """
     mode = time_mode(fitted)
     return (
         (*fitted[:mode], found[mode], *fitted[mode + 1 :]) if len(found) == len(fitted) else fitted
@@ -77,7 +80,7 @@ def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, 
 
 
 def varying_entries(trials: Trials) -> Tensor:
-    """Return (channels, times): 1 for what varies between trials, else 0. Typed as the trials."""
+    """Return a (channels, times) mask in the trials' type: 1 where they vary, and 0 elsewhere."""
     varies = (entry_moments(trials)[1] > 0).reshape(signal_shape(trials.shape))
     return to_device(varies, trials.example.device, trials.example.dtype)
 

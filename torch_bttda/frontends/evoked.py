@@ -23,15 +23,34 @@ MIN_TIMES, MAX_TIMES = 16, 96
 
 
 class Resampling(SignalLayer):
-    """Take away each trial's offsets, and bring it from `sfreq` to 48 Hz, or to 16 to 96 samples.
+    """Remove each trial's channel offsets, and resample it to 48 Hz.
 
-    The output has shape (trials, channels, times), and never more samples than the input.
+    The output is kept within 16 to 96 samples, and never has more than the input.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
+    trainable : bool
+        Has no effect, since the layer has no parameters.
     """
 
     axes = {"varies": ("channels", "times"), "matrix": ("times", "kept")}
     max_seconds = math.inf
 
     def forward(self, X: Tensor) -> Tensor:
+        """Resample trials.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Trials of the fitted shape.
+
+        Returns
+        -------
+        Tensor, shape (trials, channels, resampled times)
+            The trials, with a mean of 0 over time.
+        """
         X = without_offsets(self.check_input(X), self.varies)
         return X @ self.matrix.to(X.dtype)
 
@@ -43,7 +62,7 @@ class Resampling(SignalLayer):
 
 
 class EvokedLayer(FittedLayer):
-    """A layer that gives or reads the leading sources of (channels, times) at `sfreq` Hz."""
+    """The base of layers that compute or read the leading sources of evoked responses."""
 
     def __init__(self, sfreq: float, *, n_sources: int = 8) -> None:
         super().__init__()
@@ -52,11 +71,31 @@ class EvokedLayer(FittedLayer):
 
 
 class Waveforms(EvokedLayer):
-    """The first `n_sources` of (sources, times) at `sfreq` Hz, smoothed over about 1/60 s."""
+    """Keep the leading sources, and smooth them over about 1/60 s.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
+    n_sources : int
+        The number of leading sources to read.
+    """
 
     axes = {"kernel": ("times", "times")}
 
     def forward(self, X: Tensor) -> Tensor:
+        """Smooth the leading sources.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, sources, times)
+            Sources, the most discriminant first.
+
+        Returns
+        -------
+        Tensor, shape (trials, at most n_sources, times)
+            The smoothed waveforms.
+        """
         X = self.check_input(X)
         return X[:, : self.n_sources] @ self.kernel.to(X.dtype)
 
@@ -65,9 +104,16 @@ class Waveforms(EvokedLayer):
 
 
 class WaveletPower(EvokedLayer):
-    """Log power from 4 to 20 Hz of the first `n_sources` of (sources, times) at `sfreq` Hz.
+    """Log wavelet power from 4 to 20 Hz of the leading sources, in windows of 250 ms.
 
-    The output, (trials, sources, frequencies, windows), holds what is not locked in phase too.
+    Unlike a waveform, it also holds activity that is not phase-locked to the stimulus.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
+    n_sources : int
+        The number of leading sources to read.
     """
 
     axes = {
@@ -78,6 +124,18 @@ class WaveletPower(EvokedLayer):
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
+        """Compute the log power of the leading sources.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, sources, times)
+            Sources, the most discriminant first.
+
+        Returns
+        -------
+        Tensor, shape (trials, at most n_sources, frequencies, windows)
+            The log power, less its mean over the training trials.
+        """
         X = self.check_input(X)
         power = self._power(X, self.wavelets.to(X.dtype))
         return (power * self.gain.to(X.dtype)).log1p() - self.mean.to(X.dtype)
@@ -86,13 +144,13 @@ class WaveletPower(EvokedLayer):
         X, _, _ = gather_evoked(trials, self.sfreq)
         n_times, length = X.shape[2], max(4.0, self.sfreq / 4)  # 250 ms
         n_windows = min(max(2, round(3 * n_times / length)), 24)
-        bank = wavelets(n_times, length, min(5, int(length // 2)), n_windows).to(X.device)
-        power = self._power(X, bank)
+        kernels = wavelets(n_times, length, min(5, int(length // 2)), n_windows).to(X.device)
+        power = self._power(X, kernels)
         gain = inverse_root(power.mean((0, 3)))[..., None] ** 2
-        return {"wavelets": bank, "gain": gain, "mean": (power * gain).log1p().mean(0)}
+        return {"wavelets": kernels, "gain": gain, "mean": (power * gain).log1p().mean(0)}
 
-    def _power(self, X: Tensor, bank: Tensor) -> Tensor:
-        parts = (X[:, : self.n_sources] @ bank.flatten(1)).unflatten(2, bank.shape[1:])
+    def _power(self, X: Tensor, kernels: Tensor) -> Tensor:
+        parts = (X[:, : self.n_sources] @ kernels.flatten(1)).unflatten(2, kernels.shape[1:])
         return parts[:, :, 0].square() + parts[:, :, 1].square()
 
 
@@ -102,20 +160,38 @@ def resampled_length(n_times: int, sfreq: float) -> int:
 
 
 def gather_evoked(trials: Trials, sfreq: float) -> tuple[Tensor, Tensor, float]:
-    """Return the trials in float64, their classes, and the samples over which ERPs are smooth."""
+    """Return all trials in float64, their class indices, and an ERP's smoothness in samples."""
     require(len(trials.shape) == 2, "A trial's shape", "(channels, times)", trials.shape)
     return *trials.gather_wide(), sfreq / RATE
 
 
-# So many temporal components may be drift, and are kept from outweighing the next one.
+# This many leading temporal components may be drift, and are attenuated to the next one's power.
 N_DRIFTS = 3
 
 
 class EvokedSources(EvokedLayer):
-    """Reduce drifts, whiten the channels, and keep the components with the most class contrast.
+    """Attenuate drifts, whiten the channels, and keep the sources with the most class contrast.
 
-    Trials (channels, times) at `sfreq` Hz give at most `n_sources` sources, the best first:
-    `spatial @ (gain * X) @ temporal - mean`. Loud trials count less in the fit.
+    The output is `spatial @ (gain * X) @ temporal - mean`. Trials of unusually high power count
+    less in the fit.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
+    n_sources : int
+        The largest number of sources to keep.
+
+    Attributes
+    ----------
+    gain : Tensor, shape (channels, 1)
+        Scales each channel to a median power of 1.
+    spatial : Parameter, shape (sources, channels)
+        The spatial filters.
+    temporal : Tensor, shape (times, times)
+        Attenuates the strongest temporal components.
+    mean : Tensor, shape (sources, times)
+        The sources' mean over the training trials.
     """
 
     axes = {
@@ -130,17 +206,29 @@ class EvokedSources(EvokedLayer):
         super().__init__(sfreq, n_sources=n_sources)
 
     def forward(self, X: Tensor) -> Tensor:
+        """Compute the sources.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Trials of the fitted shape.
+
+        Returns
+        -------
+        Tensor, shape (trials, sources, times)
+            The sources, the most discriminant first.
+        """
         X = self.check_input(X)
         filters = (self.spatial * self.gain.T).to(X.dtype)
         return filters @ X @ self.temporal.to(X.dtype) - self.mean.to(X.dtype)
 
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
-        given = trials.gather_weights().to(X.device)
-        temporal = _tame_drifts(_robust_noise(X, given)[2])
+        sample_weights = trials.gather_weights().to(X.device)
+        temporal = _drift_attenuation(_robustly_centred(X, sample_weights)[2])
         X = X @ temporal
-        gain, weights, noise = _robust_noise(X, given)
-        covariance = scatter(noise, 1) / X.shape[2]
+        gain, weights, centred = _robustly_centred(X, sample_weights)
+        covariance = scatter(centred, 1) / X.shape[2]
         unit = inverse_root(covariance.diagonal())
         axes = PrincipalAxes.of(covariance * unit * unit[:, None], ROUNDING)
         whiten = axes.whitening(ridge=len(axes.values) / (4 * len(X))).T * unit
@@ -153,19 +241,19 @@ class EvokedSources(EvokedLayer):
         return {"gain": gain, "spatial": spatial, "temporal": temporal, "mean": mean}
 
 
-def _robust_noise(X: Tensor, given: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the channels' gains, the trials' weights, and the centred trials under both."""
+def _robustly_centred(X: Tensor, sample_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the channels' gains, robust trial weights, and the centred trials scaled by both."""
     gain = channel_gains(X)[:, None]
     X = X * gain
-    weights = trial_weights(X) * given
+    weights = trial_weights(X) * sample_weights
     weights = weights / weights.sum()
     return gain, weights, (X - torch.tensordot(weights, X, 1)) * weights.sqrt()[:, None, None]
 
 
-def _tame_drifts(noise: Tensor) -> Tensor:
-    """Return the (times, times) matrix that turns the strongest temporal components down."""
-    values, vectors = eigh(scatter(noise, 2))
-    cap = values[-1 - min(N_DRIFTS, noise.shape[2] // 4)].maximum(1e-10 * values[-1])
+def _drift_attenuation(centred: Tensor) -> Tensor:
+    """Return the (times, times) matrix that attenuates the strongest temporal components."""
+    values, vectors = eigh(scatter(centred, 2))
+    cap = values[-1 - min(N_DRIFTS, centred.shape[2] // 4)].maximum(1e-10 * values[-1])
     excess = (values / cap).clamp(min=1)
     # A component's variance becomes `cap`, or `2 cap / excess` if it is nothing but drift.
     gains = (excess * (excess / 2).clamp(min=1)).rsqrt()
@@ -173,16 +261,16 @@ def _tame_drifts(noise: Tensor) -> Tensor:
     return matrix
 
 
-def weighted_contrasts(X: Tensor, members: Tensor) -> tuple[Tensor, Tensor]:
+def weighted_contrasts(X: Tensor, membership: Tensor) -> tuple[Tensor, Tensor]:
     """Return the class means less the grand mean, and the classes' weights, (classes, 1, 1).
 
-    `members`, (trials, classes), is each trial's weight in each class. An empty class gets zeros.
+    `membership`, (trials, classes), is each trial's weight in each class. Empty classes get zeros.
     """
-    sizes, weights = members.sum(0), members.sum(1, keepdim=True)
-    shares = torch.where(sizes > 0, members / sizes - weights / weights.sum(), 0.0)
+    sizes, weights = membership.sum(0), membership.sum(1, keepdim=True)
+    shares = torch.where(sizes > 0, membership / sizes - weights / weights.sum(), 0.0)
     return torch.tensordot(shares.T, X, 1), sizes[:, None, None]
 
 
 def smooth_scatter(signal: Tensor, width: float) -> Tensor:
-    """Return the spatial scatter of what is smooth over `width` samples."""
+    """Return the spatial scatter of (classes, channels, times), smoothed over `width` samples."""
     return (signal @ smoothing(signal.shape[2], width).to(signal.device) @ signal.mT).sum(0)

@@ -71,12 +71,23 @@ class Morlet(nn.Module):
         self.output_sfreq = float(rate)
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the magnitudes, on the device and in the floating-point type of `X`."""
+        """Compute the time-frequency magnitudes.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Signals of any length.
+
+        Returns
+        -------
+        Tensor, shape (trials, channels, frequencies, output times)
+            On the device and in the floating-point type of `X`.
+        """
         X = as_floats(X)
         if X.ndim < 2 or X.shape[-1] == 0:
             raise ValueError(f"X must have shape (trials, channels, times), got {tuple(X.shape)}.")
         n_times = X.shape[-1]
-        # FFTs take no half precision.
+        # FFTs do not support half precision.
         signals = X.flatten(0, -2).to(torch.promote_types(X.dtype, torch.float32))
         cast = partial(torch.as_tensor, dtype=signals.dtype, device=signals.device)
         wavelets = cast(_wavelets(self.sfreq, self.freqs, self.n_cycles, n_times))
@@ -133,6 +144,7 @@ def _magnitudes_directly(signals: Tensor, wavelets: Tensor) -> Tensor:
 
 
 def _resample(magnitudes: Tensor, pieces: Pieces) -> Tensor:
+    """Apply the low-pass filter of `_low_pass` along the last axis."""
     if not pieces:
         return magnitudes
     parts = [magnitudes[..., start : start + len(weights)] @ weights for start, weights in pieces]

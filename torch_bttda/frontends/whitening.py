@@ -1,6 +1,7 @@
-"""Spatial scaling and whitening that survive units, dead channels and artefacts."""
+"""Spatial scaling and whitening that are robust to units, dead channels and artefacts."""
 
 import math
+from functools import reduce
 
 import torch
 from torch import Tensor, nn
@@ -9,6 +10,7 @@ from torch_bttda.checks import is_positive, require
 from torch_bttda.core.precision import null_level, single_or_better
 from torch_bttda.core.tensor import PrincipalAxes, mode_product, scatter
 from torch_bttda.data.arrays import as_floats
+from torch_bttda.data.devices import chunk_size, split
 from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
@@ -18,9 +20,16 @@ ROUNDING = null_level(torch.float32)
 
 
 class TrialWhitening(nn.Module):
-    """Turn down the directions in which each trial of whitened (sources, times) is noisy itself.
+    """Attenuate the spatial directions in which each single trial is noisy.
 
-    `stiffness` is the weight of the identity against the trial's own covariance.
+    A trial `X` with covariance `C` becomes `(1 + stiffness) inv(C + stiffness I) X`, which bounds
+    the effect of artefacts. There is nothing to fit.
+
+    Parameters
+    ----------
+    stiffness : float
+        The weight of the identity against the trial's own covariance. Larger values change the
+        trial less.
     """
 
     def __init__(self, *, stiffness: float = 3.0) -> None:
@@ -30,13 +39,25 @@ class TrialWhitening(nn.Module):
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
+        """Whiten each trial by its own regularised covariance.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, sources, times)
+            Sources that are white on average, such as those of `EvokedSources`.
+
+        Returns
+        -------
+        Tensor, shape (trials, sources, times)
+            The whitened trials.
+        """
         return whiten_each_trial(as_floats(X), self.stiffness)
 
 
 class Equalize(FittedLayer):
-    """Decorrelate z-scored channels, then turn each down in the trials in which it is loud.
+    """Decorrelate z-scored channels, then attenuate each in the trials where its power is high.
 
-    The whitening is the symmetric one, so each output stays closest to its own electrode.
+    The whitening is symmetric (ZCA), so each output stays closest to its own electrode.
     """
 
     axes = {"whitening": ("channels", "channels")}
@@ -54,7 +75,7 @@ class Equalize(FittedLayer):
 
 
 def inverse_root(power: Tensor) -> Tensor:
-    """Return the gains that give unit power, and zero for what has none."""
+    """Return `1 / sqrt(power)`, and zero where the power is zero."""
     return torch.where(power > 0, power.rsqrt(), 0.0)
 
 
@@ -83,13 +104,13 @@ def channel_gains(X: Tensor) -> Tensor:
 
 
 def trial_weights(X: Tensor) -> Tensor:
-    """Return weights under which a trial louder than the median counts as if it were not.
+    """Return robust weights: a trial with more than the median power is weighted down to it.
 
     `X` is (..., trials, rows, columns), and the weights of each set of trials add up to 1.
     """
-    loudness = X.square().mean((-2, -1))
-    median = loudness.median(-1, keepdim=True).values
-    weights = torch.where(loudness > median, median / loudness, 1.0)
+    power = X.square().mean((-2, -1))
+    median = power.median(-1, keepdim=True).values
+    weights = torch.where(power > median, median / power, 1.0)
     return weights / weights.sum(-1, keepdim=True)
 
 
@@ -118,3 +139,19 @@ def _inverse(C: Tensor) -> Tensor:
         column = C[:, :, k : k + 1] * (1 - unit[:, None]) - unit[:, None]
         C = torch.addcmul(C * ((1 - unit) * (1 - unit[:, None])), column, row, value=-1)
     return C
+
+
+def spatial_basis(Z: Tensor) -> Tensor:
+    """Return the (rank, channels) principal components of spectra (trials, channels, bins, 2).
+
+    The strongest comes last. Channels are scaled by `channel_gains`, and trials by `trial_weights`.
+    """
+    size = chunk_size(Z[0])
+    chunks = split(Z.flatten(2), size)
+    # The gains and the weights depend only on each channel's root mean square in each trial.
+    sizes = torch.cat([chunk.double().square().mean(2, keepdim=True).sqrt() for chunk in chunks])
+    gains = channel_gains(sizes)
+    scales = trial_weights(sizes * gains[:, None]).sqrt()[:, None, None] * gains[:, None]
+    pairs = zip(chunks, split(scales, size), strict=True)
+    covariance = reduce(torch.add, (scatter(chunk * scale, 1) for chunk, scale in pairs))
+    return PrincipalAxes.of(covariance, ROUNDING).vectors.T * gains

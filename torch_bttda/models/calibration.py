@@ -1,29 +1,42 @@
-"""From held-out scores to calibrated logits. `y` holds class numbers."""
+"""Stacking and probability calibration: from held-out scores to calibrated logits.
+
+Throughout, `y` holds class indices, `priors` the classes' shares, and `weights` or `sample_weights`
+one weight for each trial.
+"""
 
 from dataclasses import replace
 
 import torch
+from sklearn.linear_model import LinearRegression
 from torch import Tensor
 from torch.nn.functional import one_hot
 
 from torch_bttda.data.trials import Trials
 from torch_bttda.frontends.signals import steps
+from torch_bttda.frontends.whitening import identity_like, inverse_root
 from torch_bttda.models.folds import FitEach, held_out_scores
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.state import State
 
-# How strongly the members' weights are held to their prior shares.
-STIFFNESS = 20.0
-# The slope of other subjects' logits on a new one is a mixture of normal distributions: they hold,
-# are useless, or are reversed. Each has its share, mean and deviation.
+# The strength with which `logistic_stacking` shrinks the weights towards their prior values.
+LOGISTIC_PENALTY = 20.0
+# The prior on the slope of a pooled model's logits for a new subject: a mixture of normal
+# distributions (weight, mean, deviation), for logits that transfer, are useless, or are reversed.
 SLOPE_PRIOR = (0.85, 1.0, 0.5), (0.1, 0.0, 0.1), (0.05, -1.0, 0.5)
+# The strength with which `least_squares_stacking` shrinks towards equal weights, in trials.
+LEAST_SQUARES_PENALTY = 8.0
 
 
 class Calibration(FittedLayer):
-    """Turn a model's scores into logits, by a slope and biases that cross-validation finds.
+    """Turn a model's scores into calibrated logits, by a cross-validated slope and biases.
 
-    `fit_scores` fits such models on several sets of trials, and returns their functions to (trials,
-    classes) scores. Training may change `bias`, but not the slope: it would inflate that.
+    Parameters
+    ----------
+    fit_scores : callable
+        Fits one such model on each of several sets of trials, and returns for each the function
+        from trials to (trials, classes) scores.
+    trainable : bool
+        Let training change `bias`. The slope stays fixed, since training would inflate it.
     """
 
     axes = {"slope": (), "bias": ("classes",)}
@@ -48,8 +61,8 @@ class Calibration(FittedLayer):
 def weights_within_classes(trials: Trials) -> tuple[Trials, Tensor]:
     """Return the trials with weights that average 1 in each class, and a shift for the logits.
 
-    Weighing a whole class up adds no knowledge of it. It only multiplies the class's prior, which
-    is to add `log(mean weight)` to its logit.
+    Raising the weight of a whole class adds no information about it. It only multiplies the class's
+    prior, which is the same as adding `log(mean weight)` to its logit.
     """
     mean = trials.counts / torch.tensor(trials.sizes)
     if trials.weights is None:
@@ -58,28 +71,30 @@ def weights_within_classes(trials: Trials) -> tuple[Trials, Tensor]:
     return replace(trials, weights=trials.weights / mean[index]), (mean / mean.mean()).log()
 
 
-def weigh_members(
-    scores: Tensor, y: Tensor, of_trials: Tensor, shares: Tensor, priors: Tensor
+def logistic_stacking(
+    scores: Tensor, y: Tensor, sample_weights: Tensor, prior_weights: Tensor, priors: Tensor
 ) -> Tensor:
-    """Return weights that sum to 1, for held-out scores of shape (trials, classes, members).
+    """Return the base models' weights, from their held-out (trials, classes, models) scores.
 
-    They come from a logistic regression that is shrunk towards `shares`; none is negative.
-    `of_trials` are the trials' own weights.
+    The weights come from a logistic regression that is shrunk towards `prior_weights`. They are not
+    negative, and sum to 1.
     """
-    n_trials, n_classes, n_members = scores.shape
-    slope, bias = calibrate(scores @ shares, y, priors, of_trials)
+    n_trials, n_classes, n_models = scores.shape
+    slope, bias = calibrate(scores @ prior_weights, y, priors, sample_weights)
     intercepts = scores.new_ones(n_classes).diag().expand(n_trials, -1, -1)
     design, targets = torch.cat([scores, intercepts], 2), one_hot(y, n_classes)[..., None]
-    start = weights = torch.cat([slope * shares, bias])
-    penalty = scores.new_tensor([STIFFNESS / max(float(slope), 1)] * n_members + [0.1] * n_classes)
+    start = weights = torch.cat([slope * prior_weights, bias])
+    penalty = scores.new_tensor(
+        [LOGISTIC_PENALTY / max(float(slope), 1)] * n_models + [0.1] * n_classes
+    )
     for _ in range(5):  # Newton's steps
         p = (design @ weights).softmax(1)[..., None]
         centred = design - (p * design).sum(1, keepdim=True)
-        weighted = centred * of_trials[:, None, None]
+        weighted = centred * sample_weights[:, None, None]
         hessian = (p * weighted).flatten(0, 1).T @ centred.flatten(0, 1) + penalty.diag()
         gradient = (targets * weighted).sum((0, 1)) - penalty * (weights - start)
         weights = weights + torch.linalg.solve(hessian, gradient)
-    weights = weights[:n_members].clamp(min=0) + 1e-3 * shares
+    weights = weights[:n_models].clamp(min=0) + 1e-3 * prior_weights
     return weights / weights.sum()
 
 
@@ -87,7 +102,8 @@ def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tup
     """Return the slope and the biases that turn held-out (trials, classes) scores into logits.
 
     The slope is the posterior mean under a log-normal prior around 1: it is never negative, and
-    finite even if no trial was missed. The biases make the mean probabilities equal the priors.
+    finite even if no trial was misclassified. The biases make the mean probabilities equal the
+    priors.
     """
     log_slopes = steps(71) / 10 - 3
     likelihoods = _log_likelihoods(scores, log_slopes.exp(), y, priors, weights)
@@ -96,10 +112,11 @@ def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tup
 
 
 def agreement(scores: Tensor, y: Tensor, weights: Tensor) -> float:
-    """Return how far other subjects' (trials, classes) logits hold for these trials, in [-1, 1].
+    """Return how well a pooled model's (trials, classes) logits transfer to these trials.
 
-    It is the posterior mean of a ramp in their slope, from 0 at 0.2 to 1 at 0.5 and likewise below
-    0, so logits that are merely overconfident keep their weight. At least two classes must occur.
+    The result, in [-1, 1], is the posterior mean of a ramp in the logits' calibration slope. The
+    ramp rises from 0 at a slope of 0.2 to 1 at 0.5, and is mirrored below 0, so logits that are
+    merely overconfident keep their weight. At least two classes must occur.
     """
     present, y = y.unique(return_inverse=True)
     priors, slopes = y.bincount(weights) / weights.sum(), steps(81) / 20 - 2
@@ -131,3 +148,46 @@ def _biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
         found = ((logits + biases).softmax(1) @ shares).clamp(min=1e-300).log()
         biases = biases + wanted - found
     return biases
+
+
+def least_squares_stacking(
+    scores: Tensor, targets: Tensor, folds: Tensor, weights: Tensor, priors: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the base models' weights and the biases that turn centred scores into logits.
+
+    `scores` are held out, (trials, classes, models), `targets` are centred one-hot labels, and
+    `folds` has each trial's fold. The weights come from non-negative least squares. The best of
+    many base models look better than they are, so the probability calibration sees each fold under
+    the weights fitted on the other folds.
+    """
+    unit = inverse_root(torch.einsum("n,ncm->m", weights, scores.square()))
+    size = (weights @ targets.square()).sum().sqrt()
+    joined = torch.cat([scores * unit * size, targets[..., None]], 2)
+    rows = joined * weights.sqrt()[:, None, None] / size
+    distinct, folds = folds.unique(return_inverse=True)
+    parts = [rows[folds == fold].flatten(0, 1) for fold in range(len(distinct))]
+    products = torch.stack([part.T @ part for part in parts])
+    total = products.sum(0)
+    penalty = LEAST_SQUARES_PENALTY / (len(scores) * (len(priors) - 1))
+    others = torch.stack([_nonnegative_ridge(total - of_fold, penalty) for of_fold in products])
+    # Regression on one-hot targets gives about a logit over twice the number of classes.
+    to_logits = 2 * len(priors)
+    held_out = to_logits * (joined[..., :-1] * others[folds, None]).sum(2)
+    slope, bias = calibrate(held_out, targets.argmax(1), priors, weights)
+    return slope * to_logits * size * unit * _nonnegative_ridge(total, penalty), bias
+
+
+def _nonnegative_ridge(products: Tensor, penalty: float) -> Tensor:
+    """Minimise `|targets - scores w|^2 + penalty |w - equal|^2` over `w >= 0`.
+
+    `products` is the Gram matrix of the scores with the targets as a last column.
+    """
+    gram, moments = products[:-1, :-1], products[:-1, -1]
+    # The best equal weights, but never none: without evidence, the scores still order the trials.
+    spread = gram.sum().clamp(min=1e-12).sqrt()
+    equal = (moments.sum() / spread).clamp(min=0.02) / spread
+    factor = torch.linalg.cholesky(gram + penalty * identity_like(gram))
+    right = torch.linalg.solve_triangular(factor, (moments + penalty * equal)[:, None], upper=False)
+    regression = LinearRegression(fit_intercept=False, positive=True)
+    found = regression.fit(factor.T.numpy(), right[:, 0].numpy()).coef_
+    return torch.from_numpy(found) + 1e-3 * equal

@@ -1,4 +1,4 @@
-"""What the two decoders' networks share: pooling subjects, and holding an adaptation to one."""
+"""The base of the two decoders' networks: pooling subjects, and the adaptation to a new one."""
 
 from collections.abc import Callable
 from typing import ClassVar
@@ -25,9 +25,10 @@ from torch_bttda.nn.state import State, decode_labels, encode_labels
 
 
 class PooledStatistics(FittedLayer):
-    """What a network keeps of its trials so that it can be adapted without them.
+    """The statistics of its training trials that a network needs to be adapted without them.
 
-    That is each class's prior, its `ReferenceCovariance`, and its contrast in `guiding_features`.
+    They are the labels, and each class's prior, `ReferenceCovariance` and contrast in
+    `guiding_features`.
     """
 
     axes = {
@@ -39,16 +40,23 @@ class PooledStatistics(FittedLayer):
         "contrasts": ("classes", "sources", "steps"),
     }
 
-    def levels(self, shares: Tensor | None = None) -> ReferenceCovariance:
-        """Return the levels of trials with these shares of the classes, or with the priors."""
+    def reference_covariance(self, shares: Tensor | None = None) -> ReferenceCovariance:
+        """Return the reference covariance of trials with these class shares, or with the priors."""
         by_class = ReferenceCovariance(self.n_live, self.log_powers, self.correlations)
         return by_class.mixed(to_host(self.priors) if shares is None else shares)
 
+    levels = reference_covariance
+
+
+Census = PooledStatistics  # the name under which earlier releases pickled it
+
 
 class Adaptation(FittedLayer):
-    """Gives `shares[0] * pool(A X) + shares[1] * own(B X) + weight @ features(A X) + bias`.
+    """Combines the pooled model with what was learnt from a new subject's calibration session.
 
-    `A` and `B` are the two `alignments`. Without labels, or with few, there is no `own` network.
+    The logits are `shares[0] * pooled(A X) + shares[1] * own(B X) + weight @ features(A X) + bias`,
+    where `A` and `B` are the two Euclidean `alignments`. `own` is the subject model: a network
+    fitted on that subject alone. It is None if there were few labels or none.
     """
 
     axes = {
@@ -64,10 +72,10 @@ class Adaptation(FittedLayer):
         self.own = own
 
     def forward(
-        self, X: Tensor, pool: Callable[[Tensor], Tensor], features: Callable[[Tensor], Tensor]
+        self, X: Tensor, pooled: Callable[[Tensor], Tensor], features: Callable[[Tensor], Tensor]
     ) -> Tensor:
         Z, shares = aligned(X, self.alignments[0]), self.shares.to(X.dtype)
-        logits = shares[0] * pool(Z) + self.bias.to(X.dtype)
+        logits = shares[0] * pooled(Z) + self.bias.to(X.dtype)
         if self.weight.shape[1]:
             logits = logits + features(Z).flatten(1) @ self.weight.to(X.dtype).T
         if self.own is not None:
@@ -78,14 +86,24 @@ class Adaptation(FittedLayer):
 class DecoderNet(FittedLayer):
     """A network from (trials, channels, times) to calibrated logits, which can be adapted.
 
-    A subclass gives `fit_decoder`, `decode`, `decoder_courses` and `checked`.
+    A subclass implements `fit_decoder`, `decode` and `decoder_courses`, and may override `checked`
+    and `guiding_features`.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
 
     Attributes
     ----------
     band : (low, high)
-        In Hz. Subjects are aligned in it and its skirts, which reach a quarter further.
+        The band in Hz in which subjects are aligned, widened by a quarter at each edge.
     prior_sample_size : int
-        As how many of a subject's own trials a fit on other subjects counts.
+        The number of a new subject's trials that the pooled model is taken to be worth.
+    census : PooledStatistics or None
+        What adaptation needs to know of the training trials.
+    adaptation : Adaptation or None
+        The adaptation to a new subject, if there has been one.
     """
 
     band: ClassVar[Band]
@@ -104,7 +122,18 @@ class DecoderNet(FittedLayer):
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
-        """Return logits, (trials, classes)."""
+        """Classify trials, with the adaptation to a subject if there is one.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Trials of the fitted shape. `ImageryNet` also takes windows of other lengths.
+
+        Returns
+        -------
+        Tensor, shape (trials, classes)
+            Calibrated logits, in the order of `classes_`.
+        """
         if self.adaptation is None:
             return self.decode(X)
         logits: Tensor = self.adaptation(self.checked(X), self.decode, self.guiding_features)
@@ -112,7 +141,19 @@ class DecoderNet(FittedLayer):
 
     @single_or_better
     def time_courses(self, X: Tensor) -> Tensor:
-        """Return what the fit's filters make of trials over time, (trials, rows, steps)."""
+        """Compute the time courses of the most discriminant sources.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Trials of the fitted shape.
+
+        Returns
+        -------
+        Tensor, shape (trials, rows, steps)
+            For `ERPNet`, the waveforms of four blocks and the power of one. For `ImageryNet`, the
+            log power of two sources in each band.
+        """
         X = self.check_input(X)
         if self.adaptation is not None:
             X = aligned(X, self.adaptation.alignments[0])
@@ -125,20 +166,24 @@ class DecoderNet(FittedLayer):
         trials = with_groups_aligned(trials, self.sfreq, self.band)
         state, contrasts = self.fit_decoder(trials, shift)
         sums = measure_reference(trials, self.sfreq, self.band)._asdict()
-        census = {
-            name: (own.movedim(0, -1) / trials.counts).movedim(-1, 0) for name, own in sums.items()
+        statistics = {
+            name: (total.movedim(0, -1) / trials.counts).movedim(-1, 0)
+            for name, total in sums.items()
         }
-        census |= {
+        statistics |= {
             "priors": priors,
             "contrasts": contrasts,
             "labels": encode_labels(trials.classes),
         }
-        census |= {"format_version": self.format_version, "trial_shape": torch.tensor(trials.shape)}
+        statistics |= {
+            "format_version": self.format_version,
+            "trial_shape": torch.tensor(trials.shape),
+        }
         self.census = self.census or PooledStatistics()
-        return state | {f"census.{name}": tensor for name, tensor in census.items()}
+        return state | {f"census.{name}": tensor for name, tensor in statistics.items()}
 
     def upgrade_state(self, state: State) -> State:
-        """Also give the network the optional parts that the state has, and no others."""
+        """Give the network exactly the optional submodules that a saved state has."""
         device = self.format_version.device
         has = {name.rpartition(".")[0] for name in state}
         self.census = self.census or PooledStatistics().to(device) if "census" in has else None
@@ -147,8 +192,8 @@ class DecoderNet(FittedLayer):
             return state
         adaptation = self.adaptation or Adaptation(None, self.trainable).to(device)
         if "adaptation.own" in has:
-            adaptation.own = own = adaptation.own or self.new_like()
-            own.census = own.census or PooledStatistics().to(device)
+            adaptation.own = subject = adaptation.own or self.new_like()
+            subject.census = subject.census or PooledStatistics().to(device)
         else:
             adaptation.own = None
         self.adaptation = adaptation.train(self.training)
@@ -160,28 +205,46 @@ class DecoderNet(FittedLayer):
         return net.unfreeze() if self.trainable else net
 
     def checked(self, X: Tensor) -> Tensor:
-        """Return trials that `decode` takes, or refuse them."""
+        """Validate trials for `decode`, and return them as a floating-point tensor."""
         return self.check_input(X)
 
     def fit_decoder(self, trials: Trials, shift: Tensor) -> tuple[State, Tensor]:
-        """Return the state, with `shift` added to its logits, and the census's `contrasts`."""
+        """Fit the model of the subclass.
+
+        Parameters
+        ----------
+        trials : Trials
+            With their groups aligned, and weights that average 1 in each class.
+        shift : Tensor, shape (classes,)
+            To be added to the logits.
+
+        Returns
+        -------
+        state : dict of Tensor
+            The fitted tensors.
+        contrasts : Tensor, shape (classes, sources, steps)
+            The class means of `guiding_features`, less their overall mean.
+        """
         raise NotImplementedError
 
     def decode(self, X: Tensor) -> Tensor:
-        """Return the logits of the fit itself, without any adaptation."""
+        """Return the pooled model's (trials, classes) logits, without any adaptation."""
         raise NotImplementedError
 
     def decoder_courses(self, X: Tensor) -> Tensor:
-        """Return `time_courses` of checked and aligned trials."""
+        """Return the `time_courses` of trials that are already validated and aligned."""
         raise NotImplementedError
 
     def guiding_features(self, X: Tensor) -> Tensor:
-        """Return whitened (trials, sources, steps) of evoked responses, if the fit has any."""
+        """Return the whitened (trials, sources, steps) on which adaptation fits an LDA.
+
+        By default there are none: only evoked responses have them.
+        """
         return X.new_zeros(len(X), 0, 0)
 
 
 def require_statistics(net: DecoderNet) -> PooledStatistics:
-    """Return what a network keeps of its trials, or say why it has nothing."""
+    """Return a network's `PooledStatistics`, or raise an error that says why it has none."""
     require_fit(net)
     if net.census is None:
         raise ValueError(

@@ -12,7 +12,7 @@ from torch_bttda.fitting.batched import fit_together
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.frontends.evoked import RATE, EvokedSources, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
-from torch_bttda.models.calibration import calibrate, weigh_members
+from torch_bttda.models.calibration import calibrate, logistic_stacking
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.models.legacy import upgrade_erp_format_1
@@ -22,15 +22,16 @@ from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, last_mode_time_courses
 from torch_bttda.nn.state import State
 
-# The members' weights before any trial is seen. With few trials, power is mostly noise.
-SHARES = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
+# The base models' weights before any trial is seen. With few trials, power is mostly noise.
+PRIOR_WEIGHTS = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
 
 
 class ERPNet(DecoderNet):
     """From event-related potentials, (trials, channels, times), to calibrated logits.
 
-    Three members read the same sources: an LDA for stationary noise, BTTDA on the waveforms, and
-    BTTDA on their power. Their scores on four inner folds weigh them and calibrate the sum.
+    Three base models read the same sources: an LDA for stationary noise, BTTDA on the waveforms,
+    and BTTDA on their power. Their held-out scores on four inner folds give their weights, and the
+    probability calibration of the sum.
 
     Parameters
     ----------
@@ -46,9 +47,9 @@ class ERPNet(DecoderNet):
     """
 
     axes = {
-        "score_mean": ("classes", len(SHARES)),
-        "score_gain": (len(SHARES),),
-        "weight": (len(SHARES),),
+        "score_mean": ("classes", len(PRIOR_WEIGHTS)),
+        "score_gain": (len(PRIOR_WEIGHTS),),
+        "weight": (len(PRIOR_WEIGHTS),),
         "bias": ("classes",),
     }
     parameter_names = ("weight", "bias")
@@ -75,15 +76,15 @@ class ERPNet(DecoderNet):
         return (scores * self.weight.to(scores.dtype)).sum(2) + self.bias.to(scores.dtype)
 
     def decoder_courses(self, X: Tensor) -> Tensor:
-        """Return what passes BTTDA's filters on all modes but time, (trials, rows, times).
+        """Return the (trials, rows, times) left after BTTDA's filters on all modes but time.
 
-        The rows are the first four blocks of the waveforms, and then the first of the power.
+        The rows are the first four blocks of the waveforms, and then the first block of the power.
         """
         sources = self.sources(self.resampling(X))
         waveforms = self.waveform[0](self.whitening(sources))
-        courses = last_mode_time_courses(self.waveform[1], waveforms)[:, :4]
+        filtered = last_mode_time_courses(self.waveform[1], waveforms)[:, :4]
         power = last_mode_time_courses(self.power[1], self.power[0](sources))
-        return torch.cat([courses, interpolate(power[:, :1], courses.shape[2], mode="linear")], 1)
+        return torch.cat([filtered, interpolate(power[:, :1], filtered.shape[2], mode="linear")], 1)
 
     def guiding_features(self, X: Tensor) -> Tensor:
         features: Tensor = self.whitening(self.sources(self.resampling(X)))
@@ -105,15 +106,15 @@ class ERPNet(DecoderNet):
         whitened: list[Trials] = []
 
         def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
-            """Fit the final members in one batch with those of the folds."""
+            """Fit the final base models in one batch with those of the folds."""
             nets = [unfitted_copy(net) for _ in folds]
-            whitened.extend(_fit_members([net, *nets], [resampled, *folds]))
-            return [own._scores for own in nets]
+            whitened.extend(_fit_base_models([net, *nets], [resampled, *folds]))
+            return [fold_net._scores for fold_net in nets]
 
-        scores, y, of_trials = held_out_scores(resampled, fit_with_folds, net.sources)
-        shares = scores.new_tensor([*SHARES.values()])
-        weights = weigh_members(scores, y, of_trials, shares, trials.priors)
-        slope, bias = calibrate(scores @ weights, y, trials.priors, of_trials)
+        scores, y, sample_weights = held_out_scores(resampled, fit_with_folds, net.sources)
+        prior_weights = scores.new_tensor([*PRIOR_WEIGHTS.values()])
+        weights = logistic_stacking(scores, y, sample_weights, prior_weights, trials.priors)
+        slope, bias = calibrate(scores @ weights, y, trials.priors, sample_weights)
         state = {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
         return state, whitened[0].summary.means - whitened[0].mean
 
@@ -123,31 +124,32 @@ class ERPNet(DecoderNet):
         )
 
     def _scores(self, resampled: Tensor) -> Tensor:
-        """Return the members' scaled scores, (trials, classes, members)."""
+        """Return the base models' standardised scores, (trials, classes, models)."""
         sources = self.sources(resampled)
         whitened = self.whitening(sources)
         scores = _centred([self.stationary(whitened), self.waveform(whitened), self.power(sources)])
         return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
 
 
-def _fit_members(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Trials]:
-    """Fit each net's members on its own trials, and give each member's scores a variance of 1.
+def _fit_base_models(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Trials]:
+    """Fit each net's base models on its own trials, and scale their scores to a variance of 1.
 
-    Returns the whitened sources.
+    Returns each net's whitened sources.
     """
     sources = fit_together([net.sources for net in nets], resampled)
     whitened = fit_together([net.whitening for net in nets], sources)
-    members = [
+    by_model = [
         fit_together([net.get_submodule(name) for net in nets], inputs)
-        for name, inputs in zip(SHARES, (whitened, whitened, sources), strict=True)
+        for name, inputs in zip(PRIOR_WEIGHTS, (whitened, whitened, sources), strict=True)
     ]
-    for net, *outputs in zip(nets, *members, strict=True):
+    for net, *outputs in zip(nets, *by_model, strict=True):
         scores = _centred([trials.gather(trials.example.device)[0] for trials in outputs])
         net.register_buffer("score_mean", scores.mean(0))
         net.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
     return whitened
 
 
-def _centred(members: list[Tensor]) -> Tensor:
-    scores = torch.stack(members, 2)
+def _centred(by_model: list[Tensor]) -> Tensor:
+    """Stack (trials, classes) scores along a last axis, and centre them over the classes."""
+    scores = torch.stack(by_model, 2)
     return scores - scores.mean(1, keepdim=True)

@@ -1,4 +1,4 @@
-"""Scores on trials that a model was not fitted on, whatever the trials' order, batches or ranks."""
+"""Inner cross-validation, with folds that do not depend on trial order, batches or processes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
@@ -30,17 +30,18 @@ def require_spare_trials(trials: Trials) -> None:
 
 
 def assign_stratified_folds(
-    known: Tensor, known_y: Tensor, keys: Tensor, y: Tensor, n_folds: int = N_FOLDS
+    all_keys: Tensor, all_y: Tensor, keys: Tensor, y: Tensor, n_folds: int = N_FOLDS
 ) -> Tensor:
-    """Return the folds of some trials, dealt within each class by rank among all `known` keys.
+    """Return the folds of trials with sort `keys` and classes `y`, out of all trials' keys.
 
-    Equal trials share a fold. A class with only one distinct trial gets -1: it is never held out.
+    Within each class, trials go to the folds in turn, in the order of their keys. Equal trials
+    share a fold. A class with only one distinct trial gets -1: it is never held out.
     """
     folds = torch.full_like(y, -1)
     for label in y.unique():
-        if len(own := known[known_y == label].unique()) > 1:
+        if len(distinct := all_keys[all_y == label].unique()) > 1:
             folds[y == label] = (
-                torch.bucketize(keys[y == label], (own[1:] + own[:-1]) / 2) % n_folds
+                torch.bucketize(keys[y == label], (distinct[1:] + distinct[:-1]) / 2) % n_folds
             )
     return folds
 
@@ -48,9 +49,10 @@ def assign_stratified_folds(
 def assign_group_folds(
     groups: Tensor | None, y: Tensor, keys: Tensor, n_folds: int
 ) -> Tensor | None:
-    """Return folds that keep groups whole, dealt by the rank of each group's sum of `keys`.
+    """Return folds that keep groups whole. Groups take turns, ordered by their sum of `keys`.
 
-    A fold without which some class would be missing gets -1. If none is left, returns None.
+    A fold without which some class would be missing gets -1. Returns None if there are no groups,
+    or if the remaining folds do not hold every class.
     """
     if groups is None:
         return None
@@ -63,43 +65,48 @@ def assign_group_folds(
 
 
 class HeldOut(NamedTuple):
-    """Trials' scores by models that were fitted without them, in float64 on the host."""
+    """Cross-validated scores, with their class indices and weights, on the host."""
 
     scores: Tensor
     y: Tensor
     weights: Tensor
 
 
-def held_out_scores(trials: Trials, fit: FitEach, view: Step) -> HeldOut:
-    """Score each trial by a model of the other folds, which the energy of `view(trial)` deals."""
+def held_out_scores(trials: Trials, fit: FitEach, transform: Step) -> HeldOut:
+    """Score each trial by a model that `fit` has fitted on the other folds.
+
+    The key that assigns a trial to its fold is the energy of `transform(trial)`.
+    """
 
     def energy(X: Tensor) -> Tensor:
-        return view(X).flatten(1).square().sum(1)
+        return transform(X).flatten(1).square().sum(1)
 
-    known, y = trials.map(energy).gather()
-    by_group = assign_group_folds(trials.groups, y, known, N_FOLDS)
-    folds = assign_stratified_folds(known, y, known, y) if by_group is None else by_group
+    all_keys, y = trials.map(energy).gather()
+    by_group = assign_group_folds(trials.groups, y, all_keys, N_FOLDS)
+    folds = assign_stratified_folds(all_keys, y, all_keys, y) if by_group is None else by_group
 
-    def dealt() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def with_folds() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         if by_group is not None:
             return trials.alongside(by_group)
         return (
-            (X, n, assign_stratified_folds(known, y, energy(X).cpu(), n.cpu()))
+            (X, n, assign_stratified_folds(all_keys, y, energy(X).cpu(), n.cpu()))
             for X, n in trials.read()
         )
 
-    kept = list(dealt()) if trials.resident else None
+    cached = list(with_folds()) if trials.resident else None
 
-    def part(is_in: Step) -> Trials:
+    def part(selects: Step) -> Trials:
         def read() -> Iterator[Chunk]:
-            for X, index, numbers in kept or dealt():
-                if len(rows := is_in(numbers).nonzero()[:, 0].to(X.device)):
+            for X, index, chunk_folds in cached or with_folds():
+                if len(rows := selects(chunk_folds).nonzero()[:, 0].to(X.device)):
                     yield X.index_select(0, rows), index.index_select(0, rows)
 
         weights = trials.weights
         if weights is not None:
-            weights = weights[is_in(torch.cat([numbers for *_, numbers in kept or dealt()]))]
-        sizes = y[is_in(folds)].bincount(minlength=len(trials.classes)).tolist()
+            weights = weights[
+                selects(torch.cat([chunk_folds for *_, chunk_folds in cached or with_folds()]))
+            ]
+        sizes = y[selects(folds)].bincount(minlength=len(trials.classes)).tolist()
         return replace(trials, read=read, sizes=sizes, weights=weights, groups=None)
 
     # If no class has two distinct trials, held-out ones would be copies of the others anyway.

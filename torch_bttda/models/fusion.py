@@ -38,8 +38,8 @@ class Fusion(FittedLayer):
     """Blend a network's logits into a decoder's, so that training can add but hardly spoil.
 
     The result is `linear + share * trust * (adjusted - linear)`. `adjusted` is the network's logits
-    with the decoder's mean and at most its variance over the training trials, so that learning them
-    by heart earns no weight. `trust` is `1 - 0.95 ** steps` times twice the network's correlation
+    with the decoder's mean and at most its variance over the training trials, so that memorising
+    them earns no weight. `trust` is `1 - 0.95 ** steps` times twice the network's correlation
     with a linear reference, within [0, 1]: 0 after a fit, and near 0 if training has gone wrong.
     """
 
@@ -72,7 +72,11 @@ class Fusion(FittedLayer):
         return (linear + share * trust * (adjusted - _centred(linear))).movedim(-1, 1)
 
     def observe(self, deep: Tensor, reference: Tensor) -> None:
-        """Take note of a training step's logits. The reference's have a mean of 0 over trials."""
+        """Update the running moments with one training step's (trials, classes) logits.
+
+        `deep` are the network's. `reference` are a linear model's, with a mean of 0 over the
+        training trials.
+        """
         deep = deep.mean(2) if deep.ndim == 3 else deep
         a, b = (_centred(logits.detach().to(self.mean.dtype)) for logits in (deep, reference))
         products = [torch.ones_like(a) / a.shape[1], a * a, b * b, a * b]

@@ -12,13 +12,13 @@ from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import chunk_size, split, to_host, upload
 from torch_bttda.data.trials import Chunk, Trials
 from torch_bttda.frontends.base import check_window, varying_entries
-from torch_bttda.frontends.periods import BandCovariances, fit_covariances
+from torch_bttda.frontends.covariances import BandCovariances, fit_covariances
 from torch_bttda.frontends.whitening import mean_diagonal
+from torch_bttda.models.calibration import least_squares_stacking
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.folds import assign_group_folds, assign_stratified_folds
 from torch_bttda.models.legacy import Format1Imagery
-from torch_bttda.models.stacking import stack_members
-from torch_bttda.models.tied import Discriminant, fit_tied, tied_scores
+from torch_bttda.models.tied import TiedDiscriminant, fit_tied, tied_scores
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, State
 
 # Seconds. Until then the brain responds to the cue itself, and the rhythms have hardly changed.
@@ -26,13 +26,14 @@ CUE = 0.5
 # Hz: mu and beta, and the upper part of each. With few trials, a wide band is estimated better.
 RHYTHMS = [(8.0, 14.0), (10.0, 14.0), (14.0, 30.0), (20.0, 30.0)]
 BROAD = [(6.0, 38.0)]
+# A view is one `BandCovariances`: a period of the trial, and the bands that are read in it.
 VIEWS: dict[str, dict[str, Any]] = {
     "whole": {"bands": BROAD},
     "cue": {"bands": BROAD, "period": (0.0, CUE)},
     "bands": {"bands": [*RHYTHMS, *BROAD], "period": (CUE, None)},
     "lagged": {"bands": BROAD, "period": (CUE, 2.5), "n_components": 16, "n_delays": 4},
 }
-# What comes before "weight" and "bias": for trials like the fitted ones, and for other windows.
+# The prefixes of the stacking "weight" and "bias": for whole trials, and for other windows.
 TRIAL, WINDOW = "", "window_"
 RANKS = (2, 4, 8)
 N_FOLDS = 10
@@ -43,9 +44,10 @@ class ImageryNet(DecoderNet):
     """From motor imagery, (trials, channels, times) from the cue on, to calibrated logits.
 
     It reads covariances in several bands and periods. Each has a linear discriminant on its
-    logarithm, and that discriminant's leading rank-1 terms at three ranks. Their scores on ten
-    inner folds weigh them and calibrate the sum. Once fitted, it takes windows of any length from
-    0.25 s on; those of another length than its trials need not start at the cue.
+    logarithm, and that discriminant's leading rank-1 terms at three ranks. These are the base
+    models. Their held-out scores on ten inner folds give their weights, and the probability
+    calibration of the sum. Once fitted, it takes windows of any length from 0.25 s on; those of
+    another length than its trials need not start at the cue.
 
     Parameters
     ----------
@@ -61,7 +63,7 @@ class ImageryNet(DecoderNet):
     """
 
     parameter_names = (
-        *(f"{view}_{part}" for view in VIEWS for part in Discriminant._fields),
+        *(f"{view}_{part}" for view in VIEWS for part in TiedDiscriminant._fields),
         *("weight", "bias", "window_weight", "window_bias"),
     )
     band, prior_sample_size = (10.0, 24.0), 48
@@ -77,8 +79,8 @@ class ImageryNet(DecoderNet):
 
     def decode(self, X: Tensor) -> Tensor:
         if self.format1 is not None:
-            former: Tensor = self.format1(X)
-            return former
+            legacy: Tensor = self.format1(X)
+            return legacy
         X = self.checked(X)
         head = TRIAL if X.shape[1:] == self.input_shape else WINDOW
         scores = [
@@ -104,31 +106,35 @@ class ImageryNet(DecoderNet):
         BandCovariances(self.sfreq).check_sizes(trial_shape)
 
     def fit_decoder(self, trials: Trials, shift: Tensor) -> tuple[State, Tensor]:
-        self._hold_format1(False)
+        self._use_format1(False)
         trials, y = _read_once(trials)
         varies = varying_entries(trials)
         priors = trials.priors
         targets = one_hot(y) - priors
         state: State = {}
-        members: State = {}
+        by_view: State = {}
         for view, layer in self.views.items():
-            own, C = fit_covariances(layer, trials, varies)
-            if not members:  # all views share the folds of the first
+            view_state, C = fit_covariances(layer, trials, varies)
+            if not by_view:  # all views share the folds of the first
                 folds, weights = _folds_and_weights(C, y, trials)
-                kept = (folds != torch.arange(int(folds.max()) + 2, device="cpu")[:, None]).double()
-            inner = (t.to(C.device) for t in (targets, kept, folds % len(kept), weights))
-            model, mean, held_out = fit_tied(C, self.ranks, *inner)
-            members[view] = to_host(torch.cat([mean[None], held_out]).flatten(2))
-            own["format_version"] = torch.tensor(FORMAT_VERSION)
-            own["trial_shape"] = torch.tensor(trials.shape)
-            state |= {f"views.{view}.{name}": tensor for name, tensor in own.items()}
+                train_masks = (
+                    folds != torch.arange(int(folds.max()) + 2, device="cpu")[:, None]
+                ).double()
+            arguments = (
+                t.to(C.device) for t in (targets, train_masks, folds % len(train_masks), weights)
+            )
+            model, mean, held_out = fit_tied(C, self.ranks, *arguments)
+            by_view[view] = to_host(torch.cat([mean[None], held_out]).flatten(2))
+            view_state["format_version"] = torch.tensor(FORMAT_VERSION)
+            view_state["trial_shape"] = torch.tensor(trials.shape)
+            state |= {f"views.{view}.{name}": tensor for name, tensor in view_state.items()}
             state |= {f"{view}_{part}": tensor for part, tensor in model._asdict().items()}
 
         # If no class has two distinct trials, held-out ones would be copies of the others anyway.
         scored = folds >= min(int(folds.max()), 0)
         for head in (TRIAL, WINDOW):
-            scores = torch.cat([members[view] for view in self._views_of(head)], 2)
-            weight, bias = stack_members(
+            scores = torch.cat([by_view[view] for view in self._views_of(head)], 2)
+            weight, bias = least_squares_stacking(
                 scores[1:][scored], targets[scored], folds[scored], weights[scored], priors
             )
             state |= {f"{head}weight": weight, f"{head}bias": bias + shift - scores[0] @ weight}
@@ -151,20 +157,22 @@ class ImageryNet(DecoderNet):
 
     def upgrade_state(self, state: State) -> State:
         if "anchors" in state:
-            own = {name: state[name] for name in ("format_version", "trial_shape")}
-            state = own | {f"format1.{name}": tensor for name, tensor in state.items()}
-        self._hold_format1("format1.anchors" in state)
+            view_state = {name: state[name] for name in ("format_version", "trial_shape")}
+            state = view_state | {f"format1.{name}": tensor for name, tensor in state.items()}
+        self._use_format1("format1.anchors" in state)
         return super().upgrade_state(state)
 
-    def _discriminant(self, view: str) -> Discriminant:
-        return Discriminant(*(getattr(self, f"{view}_{part}") for part in Discriminant._fields))
+    def _discriminant(self, view: str) -> TiedDiscriminant:
+        return TiedDiscriminant(
+            *(getattr(self, f"{view}_{part}") for part in TiedDiscriminant._fields)
+        )
 
     def _views_of(self, head: str) -> list[str]:
-        """A window of another length than the trials may lie anywhere, so it has no cue."""
+        """Return a head's views. A window may lie anywhere in a trial, so it has no cue period."""
         return [view for view in self.views if head == TRIAL or view != "cue"]
 
-    def _hold_format1(self, is_wanted: bool) -> None:
-        """Swap today's parts for those of format 1, which cannot be converted, or back."""
+    def _use_format1(self, is_wanted: bool) -> None:
+        """Replace the submodules by those of format 1, which cannot be converted, or back."""
         if is_wanted == (self.format1 is not None):
             return
         for name, _ in list(self.named_parameters(recurse=False)):
@@ -184,30 +192,33 @@ def _views(sfreq: float) -> nn.ModuleDict:
 
 
 def _read_once(trials: Trials) -> tuple[Trials, Tensor]:
-    """Return all ranks' trials in an order that stays, as a loader's may not, and their classes."""
+    """Return the trials of all processes in a fixed order, and their class indices.
+
+    A loader may yield another order in every pass.
+    """
     if not trials.resident or trials.distributed:
         X, y = trials.gather()
         size, example = chunk_size(trials.example), trials.example
 
         def read() -> Iterator[Chunk]:
-            for part, numbers in zip(split(X, size), split(y, size), strict=True):
-                yield upload(part, example), numbers.to(example.device)
+            for part, index in zip(split(X, size), split(y, size), strict=True):
+                yield upload(part, example), index.to(example.device)
 
         weights = None if trials.weights is None else trials.gather_weights()
         whole = replace(trials, read=read, weights=weights, distributed=False)
         return replace(whole, resident=example.is_cpu), y
-    return trials, torch.cat([numbers for _, numbers in trials.read()]).cpu()
+    return trials, torch.cat([index for _, index in trials.read()]).cpu()
 
 
 def _folds_and_weights(C: Tensor, y: Tensor, trials: Trials) -> tuple[Tensor, Tensor]:
-    """Deal trials into folds by their whitened power, and weigh down those far from the usual.
+    """Assign folds by the trials' whitened power, and lower the weight of outliers in it.
 
-    A trial's weight is multiplied by 1 within a factor of e of the median power, and by
-    `1 / log(factor)^2` beyond.
+    A trial's weight is multiplied by 1 within a factor of e of the median power, and by `1 /
+    log(factor)^2` beyond.
     """
-    level = to_host(mean_diagonal(C).mean(1).flatten()).log()
-    weights = (level - level.median()).square().clamp(min=1).reciprocal()
-    folds = assign_group_folds(trials.groups, y, level, N_FOLDS)
+    log_power = to_host(mean_diagonal(C).mean(1).flatten()).log()
+    weights = (log_power - log_power.median()).square().clamp(min=1).reciprocal()
+    folds = assign_group_folds(trials.groups, y, log_power, N_FOLDS)
     if folds is None:
-        folds = assign_stratified_folds(level, y, level, y, N_FOLDS)
+        folds = assign_stratified_folds(log_power, y, log_power, y, N_FOLDS)
     return folds, weights * trials.gather_weights()

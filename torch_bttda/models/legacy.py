@@ -1,4 +1,4 @@
-"""The imagery network of format 1. It is only ever loaded, so that saved decoders still predict."""
+"""Loads and runs the decoders' networks of saved format 1. Nothing here is ever fitted."""
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +12,11 @@ from torch_bttda.nn.state import State
 
 
 class Format1Imagery(FittedLayer):
-    """Linear in band covariances, Gaussian in a lagged one, and BTTDA on the sources' power."""
+    """The imagery network of format 1: the sum of three base models.
+
+    They are a linear model on band covariances, a Gaussian kernel model on a lagged covariance, and
+    BTTDA on the sources' power.
+    """
 
     axes = {
         "band_weight": ("classes", "bands", "rank", "rank"),
@@ -36,7 +40,7 @@ class Format1Imagery(FittedLayer):
 
     def forward(self, X: Tensor) -> Tensor:
         X = self.check_input(X)
-        bands, lagged, scores = (member(X) for member in self.members.values())
+        bands, lagged, scores = (model(X) for model in self.members.values())
         lagged, anchors = upper_triangles(lagged).flatten(1), self.anchors.to(X.dtype)
         lengths = lagged.square().sum(1, keepdim=True) + anchors.square().sum(1)
         similarities = torch.exp((2 * lagged @ anchors.T - lengths) / self.width.to(X.dtype))
@@ -49,7 +53,11 @@ class Format1Imagery(FittedLayer):
 
 
 def upgrade_erp_format_1(old: State) -> State:
-    """Format 1 was a sequence of the resampling and the rest, and each member scaled its scores."""
+    """Convert the state of an ERP network from format 1.
+
+    That was a sequence of the resampling and the rest, in which each base model scaled its own
+    scores.
+    """
     scalings = ("1.members.stationary.1.", "1.members.waveform.3.", "1.members.power.3.")
     prefixes = {
         "0.": "resampling.",

@@ -17,16 +17,26 @@ from torch_bttda.nn.base import FittedLayer
 from torch_bttda.nn.state import State
 
 # The prior power of a class contrast, over its observed power.
-PRIOR = 0.4
-# That of a new subject's contrast, over the power of the mean contrast of others.
-SPREAD = 1.5
+PRIOR_POWER = 0.4
+# The prior power of a new subject's contrast, over that of the other subjects' mean contrast.
+NEW_SUBJECT_POWER = 1.5
 
 
 class StationaryLDA(FittedLayer):
-    """Class scores, with no bias, from whitened (sources, times) at `sfreq` Hz.
+    """LDA for evoked responses, with a block-Toeplitz within-class covariance.
 
-    The noise is taken to be stationary, and each class's contrast is replaced by its posterior
-    mean under a prior that is smooth in time, so that neither is estimated entry by entry.
+    The noise is taken to be stationary, and each class's contrast is replaced by its posterior mean
+    under a prior that is smooth in time, so that neither is estimated entry by entry.
+
+    Parameters
+    ----------
+    sfreq : float
+        The sampling rate of the input in Hz.
+
+    Attributes
+    ----------
+    weight : Parameter, shape (classes, sources * times)
+        Each class's filter on the flattened trial.
     """
 
     axes = {"weight": ("classes", "entries")}
@@ -37,50 +47,64 @@ class StationaryLDA(FittedLayer):
         self.sfreq = check_rate(sfreq)
 
     def forward(self, X: Tensor) -> Tensor:
+        """Compute class scores.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, sources, times)
+            Whitened sources of the fitted shape.
+
+        Returns
+        -------
+        Tensor, shape (trials, classes)
+            Scores without a bias, which are not calibrated.
+        """
         X = self.check_input(X)
         return X.flatten(1) @ self.weight.to(X.dtype).T
 
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
         weights = trials.gather_weights().to(X.device)
-        members = one_hot(y) * (weights / weights.mean())[:, None]
-        contrasts, sizes, noise = _contrasts_and_noise(X, members)
+        membership = one_hot(y) * (weights / weights.mean())[:, None]
+        contrasts, sizes, noise = _contrasts_and_covariance(X, membership)
         prior = _contrast_prior(contrasts * sizes.sqrt(), width)
         return {"weight": _solve(noise, _solve(prior + noise, contrasts.flatten(1)) @ prior)}
 
 
 def guided_discriminant(
-    X: Tensor, members: Tensor, guides: Tensor, width: float
+    X: Tensor, membership: Tensor, guides: Tensor, width: float
 ) -> tuple[Tensor, Tensor]:
-    """Return the weights and biases of log likelihoods, under a prior from other subjects.
+    """Return the weights and biases of an LDA whose class contrasts have a prior from others.
 
-    `members`, (trials, classes), weigh each trial of `X` in each class. The prior covariance of a
-    class's contrast is the Kronecker product of the spatial and the temporal scatter of the
-    others' contrasts, `guides`. Its mean is 0, so their sign does not matter.
+    `membership`, (trials, classes), is the weight of each trial of `X` in each class. `guides`,
+    (classes, sources, times), are other subjects' contrasts. The prior covariance of a contrast is
+    the Kronecker product of their spatial and temporal scatters, smooth over `width` samples. The
+    prior mean is 0, so their sign does not matter.
     """
-    contrasts, sizes, noise = _contrasts_and_noise(X, members)
+    contrasts, sizes, noise = _contrasts_and_covariance(X, membership)
     spatial = smooth_scatter(guides, width)
     spatial = spatial + mean_diagonal(spatial) * identity_like(spatial)
     prior = _smooth_prior(spatial, guides.square().sum((0, 1)), width)
     # A contrast's variance is about `1 / size - 1 / total` times the noise's.
     precisions = 1 / (1 / sizes.clamp(min=1e-9) - 1 / sizes.sum()).clamp(min=1e-9).flatten()
-    energies = SPREAD * guides.square().sum((1, 2))
+    energies = NEW_SUBJECT_POWER * guides.square().sum((1, 2))
     shrunk = torch.cat(
         [
-            _solve(noise.add(prior, alpha=float(energy * n)), energy * n * own.view(1, -1)) @ prior
-            for own, energy, n in zip(contrasts, energies, precisions, strict=True)
+            _solve(noise.add(prior, alpha=float(energy * n)), energy * n * contrast.view(1, -1))
+            @ prior
+            for contrast, energy, n in zip(contrasts, energies, precisions, strict=True)
         ]
     )
     weight = _solve(noise, shrunk)
-    centre = torch.tensordot(members.sum(1) / members.sum(), X, 1).flatten()
+    centre = torch.tensordot(membership.sum(1) / membership.sum(), X, 1).flatten()
     return weight, -(weight * (centre + shrunk / 2)).sum(1)
 
 
-def _contrasts_and_noise(X: Tensor, members: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return `weighted_contrasts`, and the stationary covariance of the rest, with a ridge."""
-    (contrasts, sizes), weights = weighted_contrasts(X, members), members.sum(1)
+def _contrasts_and_covariance(X: Tensor, membership: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return `weighted_contrasts`, and the regularised stationary within-class covariance."""
+    (contrasts, sizes), weights = weighted_contrasts(X, membership), membership.sum(1)
     centred = X - torch.tensordot(weights / weights.sum(), X, 1)
-    noise = centred - torch.tensordot(members / weights[:, None], contrasts, 1)
+    noise = centred - torch.tensordot(membership / weights[:, None], contrasts, 1)
     covariance = stationary_covariance(noise * weights.sqrt()[:, None, None])
     ridge = 6 / math.sqrt(len(X)) * mean_diagonal(covariance) + 1e-10
     return contrasts, sizes, covariance + ridge * identity_like(covariance)
@@ -105,7 +129,7 @@ def _contrast_prior(signal: Tensor, width: float) -> Tensor:
     """Return the true contrasts' covariance: smooth, and large where the observed ones are."""
     spatial = smooth_scatter(signal, width)
     power = (signal * (spatial @ signal)).sum((0, 1)).clamp(min=0)
-    size = PRIOR * signal.square().sum() / (len(signal) - 1)
+    size = PRIOR_POWER * signal.square().sum() / (len(signal) - 1)
     return size * _smooth_prior(spatial, power, width)
 
 
@@ -118,5 +142,6 @@ def _smooth_prior(spatial: Tensor, power: Tensor, width: float) -> Tensor:
 
 
 def _solve(matrix: Tensor, rows: Tensor) -> Tensor:
+    """Return `rows @ inv(matrix)`, for a positive definite matrix."""
     factor = torch.linalg.cholesky(for_solver(matrix))
     return torch.cholesky_solve(rows.T.to(factor.device), factor).T.to(rows.device)

@@ -15,19 +15,30 @@ class FactorList(nn.ParameterList):
 
     def __iter__(self) -> Iterator[Tensor]:
         # torch looks each entry up by its name, which is most of the time of a small forward pass.
-        own: Any = self._parameters
-        return iter(own.values()) if len(own) == len(self) else super().__iter__()
+        entries: Any = self._parameters
+        return iter(entries.values()) if len(entries) == len(self) else super().__iter__()
 
 
 class Block(nn.Module):
-    """The factors of one block, and the record of their fit.
+    """The factors of one block, and the record of their fit. A layer builds its own blocks.
+
+    Parameters
+    ----------
+    state : dict of Tensor
+        The layer's tensors.
+    number : int
+        The block's index in the layer.
+    order : int
+        The number of modes of a trial.
+    trainable : bool
+        Let training change the factors.
 
     Attributes
     ----------
     weights : ParameterList of shape (D_k, R_k)
         The filters that give the block's core. Orthonormal until training moves them.
     patterns : ParameterList of shape (D_k, R_k)
-        The activation patterns that send the core back to the data's space.
+        The activation patterns that map the core back to the data's space.
     """
 
     sweeps: Tensor
