@@ -241,12 +241,14 @@ def _run_fit(fit: Callable[[Trials], T], X: Any, y: Any) -> tuple[T, Tensor]:
 
 
 def _check_factors(name: str, factors: Factors, shape: Sequence[int]) -> None:
+    """Refuse factors that are not one (D_k, R_k) tensor for each mode of `shape`."""
     found = [tuple(U.shape) if isinstance(U, Tensor) else type(U).__name__ for U in factors]
     fits = [(*U[:-1],) for U in found] == [(size,) for size in shape]
     require(fits, name, f"a (D_k, R_k) tensor for each mode of trials {tuple(shape)}", found)
 
 
 def _as_type_of(factors: Factors, X: Tensor) -> list[Tensor]:
+    """Return copies of the factors in the type and on the device of `X`."""
     # A copy is an ordinary tensor, which the solver's, made in inference mode, are not.
     with full_precision():
         return [to_device(factor.clone(), X.device, X.dtype) for factor in factors]

@@ -239,6 +239,7 @@ def _draw_spectrogram(
 
 
 def _time_axis(times: np.ndarray | None, n_times: int, peak: int) -> tuple[np.ndarray, str]:
+    """Return the horizontal axis, in seconds or else in samples, and the peak's label."""
     if times is None:
         return np.arange(n_times), f"sample {peak}"
     return times, f"{times[peak]:.2f} s"

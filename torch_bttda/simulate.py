@@ -168,6 +168,7 @@ def _montage(n_channels: int) -> tuple[list[str], np.ndarray]:
 
 
 def _bump(x: np.ndarray, centre: float, width: float) -> np.ndarray:
+    """Return a Gaussian with a peak of 1."""
     return np.asarray(np.exp(-0.5 * ((x - centre) / width) ** 2))
 
 

@@ -127,6 +127,8 @@ class StreamedFeatures:
         return StreamedFeatures(self.trials, self.scale, axes)
 
     def _sum(self, statistic: Statistic, weigh: Step) -> list[Tensor]:
+        """Sum a statistic of each class's deviations in one pass, after `weigh` on each chunk."""
+
         def by_class(deviations: Tensor, index: Tensor) -> list[Tensor]:
             deviations = weigh(self._along_axes(deviations.flatten(1)))
             # Masking keeps the shapes fixed, so a device need not be waited for.
@@ -136,6 +138,7 @@ class StreamedFeatures:
         return [total.to(self.counts.device) for total in totals]
 
     def _along_axes(self, X: Tensor) -> Tensor:
+        """Turn (trials, features) into scaled and projected (components, trials)."""
         X = X / self.scale.to(X.device)
         return X.T if self.axes is None else self.axes.to(X.device).T @ X.T
 
@@ -144,6 +147,7 @@ Features = InMemoryFeatures | StreamedFeatures
 
 
 def _by_class(X: Tensor, sizes: list[int]) -> list[Tensor]:
+    """Split (features, trials), sorted by class, into one part for each class."""
     return [X[:, start:stop] for start, stop in pairwise(accumulate(sizes, initial=0))]
 
 

@@ -107,6 +107,7 @@ class CentredTrials:
             yield weigh(E).reshape(*X.shape[1:], -1)
 
     def _read_into_memory(self) -> list[Tensor]:
+        """Return the centred chunks as a copy that may be changed in place."""
         if not self.trials.example.is_cpu:
             return list(self._read())
         # Chunks that are allocated between temporaries fragment the heap to twice their size.
@@ -118,6 +119,7 @@ class CentredTrials:
         return chunks
 
     def _subtract_blocks(self, E: Tensor) -> Tensor:
+        """Subtract the reconstructions of `_to_subtract` from a chunk, in place."""
         for weights, patterns in self._to_subtract:
             # The last product goes straight into `E`, with no temporary of its size.
             partial = multiply(multiply(E, weights), [A.T for A in patterns], skip=[0])

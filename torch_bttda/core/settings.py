@@ -86,6 +86,8 @@ class Settings:
         )
 
     def _has_valid_ranks(self) -> bool:
+        """Whether `ranks` is an integer, one for each mode, or such a sequence for each block."""
+
         def is_block(ranks: Any) -> bool:
             return _is_sequence(ranks) and len(ranks) > 0 and all(map(is_count, ranks))
 

@@ -119,7 +119,7 @@ class BandCovariances(SignalLayer):
             taper, responses = self.taper.to(X.dtype), self.responses.to(X.dtype)
         else:
             taper, responses = self._taper_and_responses(X.shape[2], X)
-        C = _band_covariances(self._spectra(X, taper), self.basis.to(X.dtype), responses)
+        C = _from_spectra(self._spectra(X, taper), self.basis.to(X.dtype), responses)
         filters = self.filters.to(X.dtype)
         return filters.mT @ C @ filters
 
@@ -202,13 +202,14 @@ def fit_covariances(layer: BandCovariances, trials: Trials, varies: Tensor) -> t
     check_room(len(Z), len(basis) * layer.n_delays)
     size = max(chunk_size(Z[0]) // (len(responses) * layer.n_delays), 1)
     in_data_type = [to_device(part, Z.device, varies.dtype) for part in (basis, responses)]
-    C = torch.cat([_band_covariances(chunk, *in_data_type) for chunk in split(Z, size)])
+    C = torch.cat([_from_spectra(chunk, *in_data_type) for chunk in split(Z, size)])
     filters = reference_filters(C.transpose(0, 1).double()).to(C.dtype)
     state = {"varies": varies, "taper": taper, "basis": basis, "responses": responses}
     return {**state, "filters": filters}, filters.mT @ C @ filters
 
 
-def _band_covariances(Z: Tensor, basis: Tensor, responses: Tensor) -> Tensor:
+def _from_spectra(Z: Tensor, basis: Tensor, responses: Tensor) -> Tensor:
+    """Return (trials, bands, rows, rows) covariances of spectra (trials, channels, bins, 2)."""
     return covariances(band_signals(filter_spatially(basis, Z[:, None]), responses, 1)[:, :, 0])
 
 
@@ -322,6 +323,7 @@ class _MatrixLogWithJvp(_MatrixLog):
 
 
 def _positive_eigh(C: Tensor) -> tuple[Tensor, Tensor]:
+    """Return an eigendecomposition whose eigenvalues are clamped above rounding error."""
     values, vectors = torch.linalg.eigh(C)
     return values.maximum(torch.finfo(C.dtype).eps * values[..., -1:]), vectors
 

@@ -150,6 +150,7 @@ class WaveletPower(EvokedLayer):
         return {"wavelets": kernels, "gain": gain, "mean": (power * gain).log1p().mean(0)}
 
     def _power(self, X: Tensor, kernels: Tensor) -> Tensor:
+        """Return the leading sources' power, (trials, sources, frequencies, windows)."""
         parts = (X[:, : self.n_sources] @ kernels.flatten(1)).unflatten(2, kernels.shape[1:])
         return parts[:, :, 0].square() + parts[:, :, 1].square()
 

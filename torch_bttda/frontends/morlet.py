@@ -190,6 +190,7 @@ def _low_pass(n_times: int, step: float) -> list[tuple[int, np.ndarray]]:
 
 
 def _positive_numbers(name: str, given: Any) -> tuple[float, ...]:
+    """Validate one positive number or a sequence of them, and return a tuple."""
     values = given.tolist() if hasattr(given, "tolist") else given
     values = values if isinstance(values, list | tuple | range) else [values]
     require(len(values) > 0 and all(map(is_positive, values)), name, "numbers above 0", given)

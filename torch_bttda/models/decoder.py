@@ -74,6 +74,7 @@ class Adaptation(FittedLayer):
     def forward(
         self, X: Tensor, pooled: Callable[[Tensor], Tensor], features: Callable[[Tensor], Tensor]
     ) -> Tensor:
+        """Return (trials, classes) logits, given the network's `decode` and `guiding_features`."""
         Z, shares = aligned(X, self.alignments[0]), self.shares.to(X.dtype)
         logits = shares[0] * pooled(Z) + self.bias.to(X.dtype)
         if self.weight.shape[1]:

@@ -163,6 +163,7 @@ class ImageryNet(DecoderNet):
         return super().upgrade_state(state)
 
     def _discriminant(self, view: str) -> TiedDiscriminant:
+        """Return the parameters of one view's discriminant."""
         return TiedDiscriminant(
             *(getattr(self, f"{view}_{part}") for part in TiedDiscriminant._fields)
         )

@@ -149,6 +149,7 @@ def _ridge(gram: Tensor, n_trials: int) -> Tensor:
 
 
 def _solve(grams: Tensor, ridge: Tensor, right: Tensor) -> Tensor:
+    """Solve `(grams + ridge I) x = right` for a batch of Gram matrices."""
     factors = torch.linalg.cholesky(for_solver(grams + ridge * identity_like(grams)))
     return torch.cholesky_solve(right.to(factors.device), factors).to(right.device)
 
