@@ -10,7 +10,16 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.feature_selection import f_classif
 from sklearn.model_selection import cross_val_score
 
-from torch_bttda import BTTDAClassifier, BTTDALayer, HODALayer, LDAHead, Standardize, simulate
+from torch_bttda import (
+    BTTDAClassifier,
+    BTTDALayer,
+    ERPNet,
+    HODALayer,
+    LDAHead,
+    Standardize,
+    fit_layers,
+    simulate,
+)
 
 SHAPES = [(7,), (5, 6), (4, 3, 5), (3, 2, 4, 3), (2, 3, 2, 3, 2)]
 
@@ -231,3 +240,54 @@ def test_standardize_scales_drift_down_and_keeps_the_waveforms(erp):
     assert Z.mean(2).var() < 0.05
     assert np.corrcoef(Z[:, 0].mean(1), offsets[:, 0, 0])[0, 1] > 0.99
     assert np.corrcoef(Z[0, 0], erp.X[0, 0])[0, 1] == pytest.approx(1)
+
+
+def with_a_noisy_edge(X):
+    return X * np.r_[30.0, np.ones(X.shape[-1] - 1)]
+
+
+@pytest.mark.parametrize("fixed_shape", [False, True])
+def test_a_block_reports_the_modes_in_which_it_dropped_toeplitz(fixed_shape):
+    X, y = classes_in_noise((5, 6))
+    options = {"ranks": 1, "shrinkage": 0.1, "tol": 1e-8, "max_iter": 1000}
+    layer = HODALayer(toeplitz=(0, -1), input_shape=(5, 6) if fixed_shape else None, **options)
+    assert layer.fit(X, y).blocks[0].dropped_toeplitz == ()
+    X = with_a_noisy_edge(X)
+    assert layer.fit(X, y).blocks[0].dropped_toeplitz == (1,)
+    without = HODALayer(toeplitz=(0,), **options).fit(X, y).blocks[0]
+    assert without.dropped_toeplitz == ()
+    torch.testing.assert_close(
+        list(layer.blocks[0].weights), list(without.weights), check_dtype=False
+    )
+
+
+def test_the_report_is_not_saved_and_does_not_outlive_its_fit():
+    X, y = classes_in_noise((5, 6))
+    layer = BTTDALayer(1, ranks=1, toeplitz=(-1,), input_shape=(5, 6))
+    assert layer.blocks[0].dropped_toeplitz is None
+    other = BTTDALayer(1, ranks=1).fit(X, y).state_dict()
+    assert layer.fit(with_a_noisy_edge(X), y).state_dict().keys() == other.keys()
+    assert not [key for key in other if "toeplitz" in key]
+    layer.load_state_dict(other)
+    assert layer.blocks[0].dropped_toeplitz is None
+    layer.fit(with_a_noisy_edge(X), y).reset_parameters()
+    assert layer.blocks[0].dropped_toeplitz is None
+
+
+def test_blocks_inside_estimators_and_networks_report_too(erp):
+    classifier = BTTDAClassifier(n_blocks=1, toeplitz=(-1,)).fit(with_a_noisy_edge(erp.X), erp.y)
+    assert classifier.module_[1].blocks[0].dropped_toeplitz == (1,)
+    net = ERPNet(erp.sfreq).fit(erp.X, erp.y)
+    assert [block.dropped_toeplitz for block in net.power[1].blocks] == [(), ()]
+
+
+def test_a_failed_fit_leaves_the_report_of_the_fit_before_it():
+    class Failing(LDAHead):
+        def fit_state(self, trials):
+            raise RuntimeError("no head")
+
+    X, y = classes_in_noise((5, 6))
+    layer = BTTDALayer(1, ranks=1, toeplitz=(-1,), input_shape=(5, 6))
+    with pytest.raises(RuntimeError, match="no head"):
+        fit_layers(torch.nn.Sequential(layer, Failing()), with_a_noisy_edge(X), y)
+    assert not layer.is_fitted and layer.blocks[0].dropped_toeplitz is None

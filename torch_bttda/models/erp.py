@@ -18,6 +18,7 @@ from torch_bttda.models.folds import held_out_scores
 from torch_bttda.models.legacy import upgrade_erp_format_1
 from torch_bttda.models.stationary import StationaryLDA
 from torch_bttda.nn.base import unfitted_copy
+from torch_bttda.nn.block import Block, report_state
 from torch_bttda.nn.head import LDAHead
 from torch_bttda.nn.layers import BTTDALayer, last_mode_time_courses
 from torch_bttda.nn.state import State
@@ -116,6 +117,9 @@ class ERPNet(DecoderNet):
         weights = logistic_stacking(scores, y, sample_weights, prior_weights, trials.priors)
         slope, bias = calibrate(scores @ weights, y, trials.priors, sample_weights)
         state = {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
+        for name, block in net.named_modules():
+            if isinstance(block, Block):
+                state |= report_state(name, block.dropped_toeplitz)
         return state, whitened[0].summary.means - whitened[0].mean
 
     def upgrade_state(self, state: State) -> State:

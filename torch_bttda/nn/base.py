@@ -16,6 +16,7 @@ from torch_bttda.data.devices import Device, check_device, streaming_if_short, t
 from torch_bttda.data.trials import Trials
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
+from torch_bttda.nn.block import Block, set_reports, without_reports
 from torch_bttda.nn.optimizers import is_left_out, warn_left_out
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
 
@@ -239,6 +240,7 @@ def set_state(
     New tensors get the type and the device of `like`. `in_place` fills the present ones instead,
     where the shapes allow.
     """
+    fitted, state = state, without_reports(state)
     state = {k: v.to(like.dtype) if v.is_floating_point() else v for k, v in state.items()}
     state |= {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
     parts = [(part, prefix, own) for part, prefix, own in _share_out(layer, state) if own]
@@ -252,6 +254,7 @@ def set_state(
             _take_facts(part, own)
         else:
             _install(part, own, like.device)
+    set_reports(layer, fitted)
     return [part for part, _, _ in parts]
 
 
@@ -272,7 +275,8 @@ def restored_on_failure(models: Iterable[nn.Module], *, values: bool = False) ->
 
     `values` is for work that writes into tensors instead of replacing them.
     """
-    layers = dict.fromkeys(layer for model in models for layer in fitted_layers(model))
+    modules = (module for model in models for module in model.modules())
+    layers = dict.fromkeys(m for m in modules if isinstance(m, FittedLayer | Block))
     attributes = [
         {k: v.copy() if isinstance(v, dict) else v for k, v in vars(layer).items()}
         for layer in layers

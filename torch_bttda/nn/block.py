@@ -39,8 +39,13 @@ class Block(nn.Module):
         The filters that give the block's core. Orthonormal until training moves them.
     patterns : ParameterList of shape (D_k, R_k)
         The activation patterns that map the core back to the data's space.
+    dropped_toeplitz : tuple of int, or None
+        The modes of `toeplitz`, counted from 0, in which the fit found that the noise is not
+        stationary, and used the plain within-class scatter instead. Empty if there are none. It is
+        not part of the state dict, so it is None after `load_state_dict`, as it is without a fit.
     """
 
+    dropped_toeplitz: tuple[int, ...] | None = None
     sweeps: Tensor
     is_converged: Tensor
     error: Tensor
@@ -56,6 +61,7 @@ class Block(nn.Module):
         self.patterns = factors("patterns")
         for name in _RECORD:
             self.register_buffer(name, state[f"blocks.{number}.{name}"])
+        self.register_load_state_dict_pre_hook(_forget_report)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -79,6 +85,34 @@ class Block(nn.Module):
 
 
 _RECORD = ("sweeps", "is_converged", "error")
+# A fit's state carries each block's report under this name, but a saved state does not.
+_REPORT = ".dropped_toeplitz"
+
+
+def report_state(name: str, dropped_toeplitz: tuple[int, ...] | None) -> State:
+    """Return the entry of a fit's state that reports on the block with this module name."""
+    if dropped_toeplitz is None:
+        return {}
+    return {name + _REPORT: torch.tensor(dropped_toeplitz, dtype=torch.int64)}
+
+
+def without_reports(state: State) -> State:
+    """Return the part of a fit's state that is saved."""
+    return {key: tensor for key, tensor in state.items() if not key.endswith(_REPORT)}
+
+
+def set_reports(model: nn.Module, state: State) -> None:
+    """Set `dropped_toeplitz` on each of a model's blocks that a fit's state has filled."""
+    for name, block in model.named_modules():
+        if isinstance(block, Block) and f"{name}.sweeps" in state:
+            modes = state.get(name + _REPORT)
+            block.dropped_toeplitz = None if modes is None else tuple(modes.tolist())
+
+
+def _forget_report(block: Block, saved: State, prefix: str, *_: Any) -> None:
+    """A load may fill a fitted block in place, and the old fit's report would then be wrong."""
+    if f"{prefix}sweeps" in saved:
+        block.dropped_toeplitz = None
 
 
 def random_block(shape: Sequence[int], ranks: Sequence[int]) -> BlockFit:
@@ -94,7 +128,7 @@ def orthonormal(U: Tensor) -> Tensor:
 
 
 def blocks_state(blocks: Sequence[BlockFit]) -> State:
-    """Return the tensors of a layer with these blocks."""
+    """Return the state of a layer with these blocks, for `set_state`."""
     state = {"block_ranks": torch.tensor([[U.shape[1] for U in b.weights] for b in blocks])}
     for number, block in enumerate(blocks):
         prefix = f"blocks.{number}"
@@ -104,6 +138,7 @@ def blocks_state(blocks: Sequence[BlockFit]) -> State:
         state[f"{prefix}.sweeps"] = torch.tensor(block.n_sweeps)
         state[f"{prefix}.is_converged"] = torch.tensor(int(block.converged))
         state[f"{prefix}.error"] = torch.tensor(block.nmse, dtype=torch.float64)
+        state |= report_state(prefix, block.dropped_toeplitz)
     return state
 
 

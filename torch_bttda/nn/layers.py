@@ -13,8 +13,15 @@ from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
-from torch_bttda.core.shortcuts.features import FeatureIndex, features_at_once
-from torch_bttda.core.tensor import expand, extract_cores, joined_cores, kronecker, mode_product
+from torch_bttda.core.tensor import (
+    FeatureIndex,
+    expand,
+    extract_cores,
+    features_at_once,
+    joined_cores,
+    kronecker,
+    mode_product,
+)
 from torch_bttda.data.arrays import check_modes
 from torch_bttda.data.devices import to_device, to_host
 from torch_bttda.data.trials import Trials
@@ -60,8 +67,8 @@ class BTTDALayer(FittedLayer):
     Attributes
     ----------
     blocks : sequence of Block
-        Each has `weights` and `patterns` of shape (D_k, R_k), `ranks`, `n_sweeps`, `converged`
-        and `nmse`.
+        Each has `weights` and `patterns` of shape (D_k, R_k), `ranks`, `n_sweeps`, `converged`,
+        `nmse` and `dropped_toeplitz`.
 
     References
     ----------
