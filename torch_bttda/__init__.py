@@ -9,9 +9,9 @@ from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
 from torch_bttda.fitting.driver import fit_layers
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
+from torch_bttda.frontends.covariances import BandCovariances
 from torch_bttda.frontends.evoked import EvokedSources, Resampling, Waveforms, WaveletPower
 from torch_bttda.frontends.morlet import Morlet
-from torch_bttda.frontends.periods import BandCovariances
 from torch_bttda.frontends.whitening import TrialWhitening
 from torch_bttda.io.files import RecordingFile, read_recording
 from torch_bttda.models.erp import ERPNet

@@ -13,9 +13,7 @@ from torch_bttda.data.arrays import check_shape, signal_shape
 from torch_bttda.data.devices import chunk_size, split, to_host
 from torch_bttda.estimators.base import read_labelled, run_module
 from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
-from torch_bttda.frontends import signals
-from torch_bttda.frontends.periods import RAMP
-from torch_bttda.frontends.signals import Band
+from torch_bttda.frontends.signals import Band, FilterBank
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
 from torch_bttda.interpret.contrasts import class_pair, describe_axes
 from torch_bttda.io.epochs import mne_parts
@@ -115,7 +113,11 @@ def decoder_patterns(
     maps = [(band, 0, shape[1]) for band in ERP_BANDS]
     if not is_erp:
         maps = [*((band, cue, shape[1]) for band in RHYTHMS), (BROAD[0], 0, cue)]
-    maps = [(b, start, stop) for b, start, stop in maps if _resolves(b, stop - start, sfreq)]
+    maps = [
+        (b, start, stop)
+        for b, start, stop in maps
+        if FilterBank([b], stop - start, sfreq).is_resolved()
+    ]
     power = values.new_zeros(len(maps), shape[0])
     for row, (band, start, stop) in enumerate(maps):
         power[row] = slopes @ _decibels(values[..., start:stop], band, sfreq)
@@ -145,18 +147,9 @@ def _regression(odds: Tensor, X: Tensor) -> Tensor:
     return weights * centred / deviation
 
 
-def _resolves(band: Band, n_times: int, sfreq: float) -> bool:
-    return 2 * band[0] < sfreq and bool(signals.bins_around([band], n_times, sfreq))
-
-
 def _decibels(X: Tensor, band: Band, sfreq: float) -> Tensor:
     """Return (trials, channels) of band power in dB over its median, and 0 for flat channels."""
-    n_times = X.shape[2]
-    bins = signals.bins_around([band], n_times, sfreq)
-    freqs = (bins.start + signals.steps(len(bins))) * sfreq / n_times
-    gains = signals.band_responses(freqs, [band], signals.steps(1))[0, 0, :, :1]
-    taper = signals.taper(n_times, sfreq, RAMP, RAMP)
-    spectra = (signals.spectra(chunk, taper, bins) for chunk in split(X, chunk_size(X[0])))
-    power = torch.cat([(Z * gains).square().sum((2, 3)) for Z in spectra])
+    bank = FilterBank([band], X.shape[2], sfreq)
+    power = torch.cat([bank.power(chunk)[:, 0] for chunk in split(X, chunk_size(X[0]))])
     usual = power.median(0).values
     return 10 * torch.where(usual > 0, power / usual, 1.0).clamp(min=1e-3).log10()

@@ -45,8 +45,6 @@ class PooledStatistics(FittedLayer):
         by_class = ReferenceCovariance(self.n_live, self.log_powers, self.correlations)
         return by_class.mixed(to_host(self.priors) if shares is None else shares)
 
-    levels = reference_covariance
-
 
 Census = PooledStatistics  # the name under which earlier releases pickled it
 

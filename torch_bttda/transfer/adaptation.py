@@ -99,7 +99,7 @@ class SubjectReference(NamedTuple):
     def alignment(self, net: DecoderNet) -> Tensor:
         """Return the matrix that gives these trials the reference covariance of a network's fit."""
         # Classes differ in their covariance, so the target has the same mixture of classes.
-        target = require_statistics(net).levels(self.counts / self.counts.sum())
+        target = require_statistics(net).reference_covariance(self.counts / self.counts.sum())
         return alignment(self.covariance, target)
 
 

@@ -212,7 +212,14 @@ def _subject_models(
 def _with_more_blocks(layer: BTTDALayer, parts: list[Trials]) -> list[Any]:
     """Go on with the paper's Algorithm 3 from the layer's last block, on each set of trials."""
     old = [
-        BlockFit(list(map(to_host, U)), list(map(to_host, A)), b.n_sweeps, b.converged, b.nmse)
+        BlockFit(
+            list(map(to_host, U)),
+            list(map(to_host, A)),
+            b.n_sweeps,
+            b.converged,
+            b.nmse,
+            b.dropped_toeplitz,
+        )
         for U, A, b in zip(*layer.factors(), layer.blocks, strict=True)
     ]
     if old[-1].nmse < 1e-6 or any(block.ranks == layer.input_shape for block in layer.blocks):
