@@ -137,20 +137,71 @@ KEPT_OUT = {
 
 
 @pytest.mark.parametrize("case", KEPT_OUT)
-def test_the_fit_sees_only_what_training_sees(case):
+def test_the_fit_sees_only_what_training_sees(case, caplog):
     trials, labels, options = KEPT_OUT[case]
     net = classifier(**options).fit(trials, labels).module_
     assert_fitted_on(net, X[SEEN], y[SEEN])
     assert net.layers[2].classes_.tolist() == [0, 1]
+    (report,) = (record.message for record in caplog.records if record.name == "torch_bttda")
+    assert "fitted on 80 of the 120 training trials. The other 40" in report
 
 
-def test_a_loss_that_picks_hard_trials_keeps_them_all():
-    class Mining(EEGClassifier):
-        def get_loss(self, logits, y, **_):
-            return nn.functional.cross_entropy(logits, y, reduction="none").topk(9)[0].mean()
+def each(logits, y):
+    return nn.functional.cross_entropy(logits, y, reduction="none")
 
-    with pytest.warns(UserWarning, match="loss ignores"):
-        assert_fitted_on(classifier(kind=Mining).fit(X, y).module_, X, y)
+
+def pairwise(logits, y):
+    scores = logits.diff()[:, 0]
+    return (scores[y == 0][:, None] - scores[y == 1]).sigmoid().sum()
+
+
+def hardest_pair(logits, y):
+    scores = logits.diff()[:, 0]
+    if len(y.unique()) < 2:
+        return 0 * scores.sum()
+    return (scores[y == 0].max() - scores[y == 1].min()).sigmoid()
+
+
+LOSSES = {
+    "pairwise": pairwise,
+    "hardest pair": hardest_pair,
+    "class means": lambda logits, y: sum(
+        (each(logits, y)[y == c].mean() for c in y.unique()), 0 * logits.sum()
+    ),
+    "hard examples": lambda logits, y: each(logits, y).topk(min(3, len(y)))[0].sum(),
+}
+ORDERS = {
+    "shuffled": np.arange(120),
+    "sorted by class": y.argsort(kind="stable"),
+    "sorted by class and mask": np.lexsort((SEEN, y)),
+}
+
+
+@pytest.mark.parametrize(("loss", "order"), list(product(LOSSES, ORDERS)))
+@pytest.mark.parametrize("masks", [False, True])
+def test_a_loss_that_couples_trials_loses_only_those_that_it_masks(loss, order, masks):
+    class Coupling(NeuralNetClassifier):
+        def get_loss(self, logits, y, X, training):
+            return LOSSES[loss](logits[X["weight"] > 0], y[X["weight"] > 0])
+
+    is_used, rows = SEEN | (not masks), ORDERS[order]
+    trials = SliceDict(X=X[rows], weight=is_used[rows].astype("float32"))
+    model = classifier(kind=Coupling, batch_size=17).fit(trials, y[rows])
+    assert_fitted_on(model.module_, X[is_used], y[is_used])
+
+
+def test_a_mask_is_followed_when_the_batches_are_too_many_to_keep(monkeypatch):
+    monkeypatch.setattr("torch_bttda.fitting.selection.CACHED_VALUES", 3000)
+    assert_fitted_on(classifier(kind=Weighing).fit(WEIGHED, y).module_, X[SEEN], y[SEEN])
+
+
+def test_a_loss_that_counts_only_confident_outputs_keeps_all_trials_with_a_warning():
+    class Confident(NeuralNetClassifier):
+        def get_loss(self, logits, y, X, training):
+            return (each(logits, y) * (logits.softmax(1).amax(1) > 0.95)).mean()
+
+    with pytest.warns(UserWarning, match="ignores every trial"):
+        assert_fitted_on(classifier(kind=Confident).fit(X, y).module_, X, y)
 
 
 def test_a_class_of_weight_0_keeps_its_logit_with_a_warning():
@@ -218,21 +269,62 @@ def test_a_net_with_a_paradigm_is_fitted_again_too():
     torch.testing.assert_close(net.decoder(X), expected.decoder(X), atol=1e-3, rtol=1e-3)
 
 
-def test_continued_and_pretrained_nets_keep_their_fit():
+def test_continued_and_pretrained_nets_keep_their_fit(tmp_path):
     pretrained = fit_layers(Net(), X, y)
     loaded, reopened = classifier(Net()).fit(X_other, y_other), classifier(Net()).fit(X, y)
     loaded.module_.load_state_dict(pretrained.state_dict())
+    reopened.save_params(f_params=tmp_path / "net.pt")
+    reopened.initialize().load_params(f_params=tmp_path / "net.pt")
     for go_on in (
         classifier(Net()).fit(X, y).partial_fit,
         classifier(Net(), warm_start=True).fit(X, y).fit,
         classifier(pretrained).fit(X_other, y_other).fit,
         loaded.fit,
-        reopened.initialize().partial_fit,
+        reopened.partial_fit,
     ):
         assert_fitted_on(go_on(X_other, y_other).module_, X, y)
 
 
-@pytest.mark.parametrize("other", [clone, lambda m: classifier(m.module_, m.callbacks)])
+def test_initializing_again_starts_a_new_run_and_says_so(caplog):
+    model = classifier(Net()).fit(X, y).initialize().partial_fit(X_other, y_other)
+    assert_fitted_on(model.module_, X_other, y_other)
+    assert "warm_start=True" in caplog.text
+
+
+def test_a_second_fit_after_load_best_fits_again(tmp_path):
+    best = Checkpoint(monitor=lambda net: len(net.history) == 1, dirname=tmp_path, load_best=True)
+    model = classifier(Net(), [best], max_epochs=2).fit(X, y)
+    assert_fitted_on(model.fit(X_other, y_other).module_, X_other, y_other)
+
+
+@pytest.mark.parametrize("trainable", [False, True])
+def test_a_reset_net_trains_as_a_new_one(trainable):
+    def train(net):
+        return classifier(net, iterator_train__shuffle=False).fit(X, y).module_.state_dict()
+
+    net = classifier(Net(trainable)).fit(X_other, y_other).module_
+    net.apply(lambda module: getattr(module, "reset_parameters", lambda: None)())
+    nn.init.ones_(net.gain)
+    torch.testing.assert_close(train(net), train(Net(trainable)), atol=0, rtol=0)
+
+
+def test_the_net_and_its_layers_gain_no_attributes():
+    model, plain = classifier(Net()).fit(X, y), classifier(fit_layers(Net(), X, y))
+    plain.set_params(callbacks=[]).fit(X, y)
+    assert vars(model).keys() == vars(plain).keys()
+    assert vars(model.module_.layers[0]).keys() == vars(plain.module_.layers[0]).keys()
+
+
+def test_a_net_whose_module_cannot_be_built_still_pickles():
+    model = classifier(module__no_such_option=1)
+    with pytest.raises(TypeError, match="no_such_option"):
+        model.fit(X, y)
+    assert pickle.loads(pickle.dumps(model)).module is Net
+
+
+@pytest.mark.parametrize(
+    "other", [clone, lambda m: classifier(m.module_, m.callbacks), lambda m: classifier(m.module_)]
+)
 def test_another_classifier_is_told_of_the_earlier_fit(other):
     model = other(classifier(Net()).fit(X, y))
     with pytest.warns(UserWarning, match="earlier fit"):

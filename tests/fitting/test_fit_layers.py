@@ -5,7 +5,7 @@ import copy
 import pytest
 import torch
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import DataLoader, Subset, TensorDataset
 
 from torch_bttda import BTTDALayer, HODALayer, LDAHead, Standardize, fit_layers
 
@@ -109,3 +109,11 @@ def test_a_layer_that_is_never_called_is_named(trials):
 def test_what_earlier_modules_spoil_is_refused(trials, module, message):
     with pytest.raises(ValueError, match=message):
         fit_layers(nn.Sequential(module, BTTDALayer()), *trials)
+
+
+def test_trials_that_a_sampler_leaves_out_are_counted(erp, caplog):
+    dataset = TensorDataset(torch.from_numpy(erp.X), torch.from_numpy(erp.y))
+    fit_layers(LDAHead(), DataLoader(Subset(dataset, range(100)), 32))
+    assert not caplog.records
+    fit_layers(LDAHead(), DataLoader(dataset, 32, sampler=range(100)))
+    assert "fitted on 100 of the 300 training trials. The other 200" in caplog.text

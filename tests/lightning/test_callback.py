@@ -6,8 +6,8 @@ import signal
 
 import pytest
 import torch
-from lightning.pytorch import Callback, LightningDataModule
-from lightning.pytorch.callbacks import ModelCheckpoint, ModelSummary, WeightAveraging
+from lightning.pytorch import Callback, LightningDataModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint, ModelPruning, ModelSummary, WeightAveraging
 from lightning.pytorch.plugins import MixedPrecision
 from lightning_kit import (
     Users,
@@ -135,7 +135,7 @@ def test_any_module_gets_the_in_memory_fit(case, fitted):
 
 
 def test_inputs_too_many_to_keep_are_read_again(fitted, monkeypatch):
-    monkeypatch.setattr("torch_bttda.fitting.diagnostics.CACHED_VALUES", 5000)
+    monkeypatch.setattr("torch_bttda.fitting.selection.CACHED_VALUES", 5000)
     module = Users(decoder())
     trainer(FitLayers()).fit(module, loader(shuffle=True))
     assert_same_function(module.net, fitted, X)
@@ -200,10 +200,12 @@ def test_the_optimizer_trains_the_fitted_parameters(fitted):
     assert not torch.equal(*seen.values)
 
 
-def test_a_module_can_be_built_from_the_output_shape():
-    class Sized(Users):
-        def setup(self, stage):
-            self.net.append(nn.Linear(*self.net[1].output_shape, 2))
+@pytest.mark.parametrize("hook", ["setup", "configure_model"])
+def test_a_module_can_be_built_from_the_output_shape(hook):
+    def build(self, stage=None):
+        self.net.append(nn.Linear(*self.net[1].output_shape, 2))
+
+    Sized = type("Sized", (Users,), {hook: build})
 
     module = Sized(decoder()[:2])
     run = trainer(FitLayers())
@@ -290,6 +292,107 @@ def test_weight_averaging_gets_the_fitted_layers(fitted):
     module = Users(decoder())
     trainer(WeightAveraging(use_buffers=False), FitLayers()).fit(module, loader())
     assert_same_function(module.net, fitted, X)
+
+
+def test_a_setup_can_read_a_fitted_tensor(fitted):
+    class Reading(Users):
+        def setup(self, stage):
+            self.seen = self.net[2].bias.clone()
+
+    module = Reading(decoder())
+    trainer(FitLayers()).fit(module, loader())
+    torch.testing.assert_close(module.seen, fitted[2].bias, atol=2e-3, rtol=0)
+
+
+class Finding(Callback):
+    """Fails in `setup` unless the module's last parameter exists."""
+
+    def setup(self, trainer, pl_module, stage):
+        self.found = list(pl_module.parameters())
+        self.last = self.found[-1]
+
+
+@pytest.mark.parametrize("resumes", [False, True])
+@pytest.mark.parametrize("is_ready_module", [False, True])
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`", "ignore:.*barebones=True")
+def test_a_callback_finds_the_weights_in_its_setup(is_ready_module, resumes, tmp_path):
+    def run(**options):
+        module = BTTDAModule(n_blocks=2) if is_ready_module else Users(decoder())
+        callbacks = [Finding()] if is_ready_module else [FitLayers(), Finding()]
+        fit = Trainer(callbacks=callbacks, barebones=True, max_epochs=1 + len(options))
+        fit.fit(module, loader(), **options)
+        assert set(callbacks[-1].found) == set(module.parameters())
+        assert len(callbacks) == 2 - is_ready_module and callbacks[-1] in fit.callbacks
+        fit.save_checkpoint(tmp_path / "a.ckpt")
+
+    run()
+    if resumes:
+        run(ckpt_path=tmp_path / "a.ckpt")
+
+
+@pytest.mark.parametrize("position", [0, 1])
+def test_pruning_finds_a_fitted_head(position):
+    callbacks, module = [FitLayers()], Users(decoder(trainable=True))
+    callbacks.insert(position, ModelPruning("l1_unstructured", amount=0.5))
+    trainer(*callbacks).fit(module, loader())
+    head = module.net[2]
+    assert (head.weight == 0).any() or (head.bias == 0).any()
+
+
+@pytest.mark.parametrize("position", [0, 1])
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
+def test_a_resumed_run_keeps_its_averaged_weights(position, tmp_path):
+    def run(max_epochs, **options):
+        callbacks, module = [FitLayers()], Users(decoder(trainable=True))
+        callbacks.insert(position, WeightAveraging(use_buffers=False))
+        fit = trainer(
+            *callbacks,
+            ModelCheckpoint(tmp_path / str(len(options)), "{epoch}", save_top_k=-1),
+            max_epochs=max_epochs,
+            enable_checkpointing=True,
+        )
+        fit.fit(module, loader(), **options)
+        return module.state_dict()
+
+    unbroken = run(2)
+    torch.testing.assert_close(run(2, ckpt_path=tmp_path / "0" / "epoch=0.ckpt"), unbroken)
+
+
+def test_an_error_in_another_callbacks_setup_is_raised():
+    class Broken(Callback):
+        def setup(self, trainer, pl_module, stage):
+            raise OSError("no such folder")
+
+    with pytest.raises(OSError, match="no such folder"):
+        trainer(FitLayers(), Broken()).fit(Users(decoder()), loader())
+
+
+def test_a_setup_that_changes_weights_behind_the_fit_is_named():
+    class Redrawing(Callback):
+        def setup(self, trainer, pl_module, stage):
+            pl_module.net[0].reset_parameters()
+
+    net = nn.Sequential(nn.Conv1d(5, 4, 3), BTTDALayer(2), LDAHead())
+    with pytest.warns(UserWarning, match="Redrawing.setup has changed"):
+        trainer(FitLayers(), Redrawing()).fit(Users(net), loader())
+
+
+@pytest.mark.parametrize("is_ready_module", [False, True])
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`", "ignore:.*barebones=True")
+def test_a_reset_module_trains_as_a_new_one(is_ready_module):
+    def train(module, data):
+        trainer(FitLayers(unfreeze_at=1), max_epochs=2).fit(module, data)
+        return module
+
+    def build():
+        return BTTDAModule(n_blocks=2) if is_ready_module else Users(decoder())
+
+    module = train(build(), loader(*trials(seed=1)))
+    for part in module.modules():
+        if hasattr(part, "reset_parameters"):
+            part.reset_parameters()
+    found, expected = (dict(train(m, loader()).named_parameters()) for m in (module, build()))
+    torch.testing.assert_close(found, expected, atol=0, rtol=0)
 
 
 def test_a_failed_fit_leaves_the_module_and_the_trainer_usable(fitted):
@@ -395,15 +498,58 @@ KEPT_OUT = {
 
 @pytest.mark.parametrize("case", KEPT_OUT)
 @pytest.mark.filterwarnings("ignore:You requested to overfit", "ignore:`training_step` returned")
-def test_the_fit_sees_only_what_training_sees(case):
+def test_the_fit_sees_only_what_training_sees(case, caplog):
     module, data, options = KEPT_OUT[case]()
     module = module or Users(decoder())
     trainer(FitLayers(), **options).fit(module, data)
     assert_same_function(module.net, fit_layers(decoder(), X[SEEN], y[SEEN]), X)
+    reports = [record.message for record in caplog.records if record.name == "torch_bttda"]
+    if case in ("subset", "endless", "reordered"):  # the dataset has no other trials to count
+        assert not reports
+    else:
+        (report,) = reports
+        assert "fitted on 96 of the 150 training trials. The other 54" in report
 
 
-def weighing(module, X, y, weights):
-    return (weights * cross_entropy(module.net(X), y, reduction="none")).mean()
+@pytest.mark.parametrize("streams", [False, True])
+def test_a_step_that_sorts_is_followed_although_the_first_batch_is_in_order(streams, monkeypatch):
+    if streams:
+        monkeypatch.setattr("torch_bttda.fitting.selection.CACHED_VALUES", 5000)
+
+    def loss(module, X, y):
+        order = y.argsort(stable=True)
+        return cross_entropy(module.net(X[order]), y[order])
+
+    order = torch.cat([y[:32].argsort(), torch.arange(32, len(y))])
+    module = stepping(loss)
+    trainer(FitLayers()).fit(module, loader(X[order], y[order]))
+    assert_same_function(module.net, fit_layers(decoder(), X, y), X)
+
+
+def test_the_step_runs_once_for_each_batch_and_a_few_times_on_the_first():
+    calls = []
+
+    def loss(module, X, y):
+        calls.append(module.training)
+        return cross_entropy(module.net(X), y)
+
+    trainer(FitLayers()).fit(stepping(loss), loader())
+    assert calls == [False] * (8 + 5) + [True] * 5
+
+
+def test_the_module_is_never_patched():
+    class Watching(Users):
+        def setup(self, stage):
+            seen.update(vars(module))
+
+        def training_step(self, batch, batch_idx):
+            seen.update(vars(module))
+            return super().training_step(batch, batch_idx)
+
+    module, seen = Watching(decoder()), set()
+    own = set(vars(module))
+    trainer(FitLayers()).fit(module, loader())
+    assert seen - own <= {"_hparams"}  # which Lightning sets
 
 
 class NoisyTransfer(Users):
@@ -424,7 +570,6 @@ INEXACT = {
     "fast_dev_run": lambda: (None, loader(), {"fast_dev_run": True}),
     "max_steps": lambda: (None, loader(), {"max_steps": 2}),
     "num_samples=40": lambda: (None, loader(sampler=RandomSampler(y, num_samples=40)), {}),
-    "ignores 54 of the 150": lambda: (stepping(weighing), mixed_up(X, y, SEEN.float()), {}),
     "transfer hook": lambda: (NoisyTransfer(decoder()), loader(), {}),
     "other trials on each call": lambda: (SplitAnew(decoder()), None, {}),
 }
@@ -437,9 +582,9 @@ def test_what_cannot_be_followed_is_named(message):
         trainer(FitLayers(), **options).fit(module or Users(decoder()), data)
 
 
-def test_looking_at_the_loss_leaves_no_trace_and_takes_no_sure_trial_for_ignored():
+def test_the_fit_never_runs_what_follows_the_model_in_the_step():
     def loss(module, X, y):
-        logits = module.net(X)  # so sure that the gradients are exactly 0
+        logits = module.net(X)
         module.accuracy.update(logits, y)
         module.outputs.append(logits)
         return cross_entropy(logits, y)

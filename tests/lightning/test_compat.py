@@ -71,7 +71,7 @@ def test_the_helpers_on_hooks_answer_as_they_did():
     assert _compat.has_own(module(), "training_step"), f"is_overridden {MOVED}"
     assert not _compat.has_own(module(), "setup"), f"is_overridden {MOVED}"
     takes = [
-        _compat.takes_batch_number(f) for f in (lambda self, batch, n: 0, lambda self, batch: 0)
+        _compat.takes_batch_index(f) for f in (lambda self, batch, n: 0, lambda self, batch: 0)
     ]
     assert takes == [True, False], f"is_param_in_hook_signature {MOVED}"
 

@@ -7,7 +7,7 @@ from torch import nn
 from torch.utils.data import SubsetRandomSampler
 
 from torch_bttda import BTTDALayer, LDAHead
-from torch_bttda.fitting import diagnostics
+from torch_bttda.fitting import selection
 from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
 # An odd number, so that Lightning's sampler pads one shard.
@@ -43,9 +43,9 @@ def ddp():
     options = {"max_epochs": 0, "use_distributed_sampler": False}
     train("own shards", decoder(), loader(X[own], y[own]), FitLayers(), **options)
     # One rank could keep its inputs, and the other could not.
-    limit, diagnostics.CACHED_VALUES = diagnostics.CACHED_VALUES, 61 * X[0].numel()
+    limit, selection.CACHED_VALUES = selection.CACHED_VALUES, 61 * X[0].numel()
     train("streamed", decoder(), loader(X[own], y[own]), FitLayers(), **options)
-    diagnostics.CACHED_VALUES = limit
+    selection.CACHED_VALUES = limit
     train("overfit", decoder(), loader(X, y), FitLayers(), overfit_batches=1)
     sampled = loader(X, y, sampler=SubsetRandomSampler(range(100)))
     net = nn.Sequential(nn.Conv1d(5, 4, 3), nn.BatchNorm1d(4), BTTDALayer(2), LDAHead())

@@ -50,6 +50,19 @@ def test_none_is_left_out():
     assert {k for k in kinds if issubclass(getattr(tb, k), nn.Module)} == set(LAYERS)
 
 
+def test_a_reset_layer_is_a_new_one(name):
+    layer, new = copy.deepcopy(fitted(name)), LAYERS[name]()
+    if isinstance(layer, tb.FittedLayer):
+        layer.unfreeze().reset_parameters()
+        assert not any(getattr(module, "is_fitted", False) for module in layer.modules())
+    assert not list(layer.parameters())
+    other = X[:30, :2].flip(2), DATA.y[:30]
+    for model in (layer, new):
+        tb.fit_layers(model, *other)
+    torch.testing.assert_close(layer.state_dict(), new.state_dict(), atol=0, rtol=0)
+    assert not any(parameter.requires_grad for parameter in layer.parameters())
+
+
 @pytest.mark.filterwarnings("ignore:There is a performance drop")
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
 def test_torch_func_agrees_with_autograd(name):

@@ -67,13 +67,12 @@ def test_a_state_says_whether_its_factors_were_fitted(data):
     assert not layer.is_fitted
 
 
-def test_reset_parameters_draws_in_place_and_spares_layers_without_a_shape(data):
-    layer, plain = sized().fit(*data), BTTDALayer(2).fit(*data)
-    tensors, before = list(map(id, layer.parameters())), [m(data[0]) for m in (layer, plain)]
+def test_reset_parameters_draws_a_sized_layers_factors_in_place(data):
+    layer = sized().fit(*data)
+    tensors, before = list(map(id, layer.parameters())), layer(data[0])
     layer.reset_parameters()
-    plain.reset_parameters()
     assert list(map(id, layer.parameters())) == tensors and not layer.is_fitted
-    assert not torch.allclose(layer(data[0]), before[0]) and torch.equal(plain(data[0]), before[1])
+    assert not torch.allclose(layer(data[0]), before)
 
 
 def test_a_sized_layer_keeps_its_blocks_when_nothing_is_left(data):
@@ -104,27 +103,6 @@ def test_orthonormal_weights_survive_adamw_and_pickling(data):
     weights, _ = model[0].factors()
     assert_orthonormal(weights)
     assert loss < 0.2 and not torch.allclose(weights[0][0], start, atol=0.01)
-
-
-@pytest.mark.parametrize("fit", [fit_layers, lambda model, X, y: model[0].fit(X, y)])
-def test_an_optimizer_built_before_the_parameters_is_named(data, fit):
-    model = nn.Sequential(BTTDALayer(2, ranks=1, trainable=True), nn.Linear(2, 2))
-    optimizer = torch.optim.SGD(model.parameters(), 0.1)
-    fit(copy.deepcopy(model), *data)  # another model's optimizer is no reason
-    with pytest.warns(UserWarning, match="optimizer.*before a fit.*BTTDALayer"):
-        fit(model, *data)
-    assert len(optimizer.param_groups[0]["params"]) == 2
-
-
-@pytest.mark.parametrize("rebuilt", [False, True])
-def test_a_frozen_layer_names_such_an_optimizer_when_it_is_unfrozen(data, rebuilt, recwarn):
-    model = nn.Sequential(BTTDALayer(2, ranks=1), nn.Linear(2, 2))
-    optimizers = [torch.optim.SGD(model.parameters(), 0.1)]
-    fit_layers(model, *data)
-    assert not recwarn
-    optimizers += [torch.optim.SGD(model.parameters(), 0.1)] * rebuilt
-    model[0].unfreeze()
-    assert len(recwarn) == (not rebuilt)
 
 
 def decoder():

@@ -11,9 +11,10 @@ from torch.utils.hooks import RemovableHandle
 
 from torch_bttda.nn.base import unfitted_layers
 
-# Under this key a group names its parameters, in the optimizer and so in its saved state.
+# The key under which a parameter group lists the names of its parameters, also when it is saved.
 NAMES = "names_in_net"
 
+# The optimizers that have the load hook, and those whose state waits for the module's to be loaded.
 _following: WeakSet[Optimizer] = WeakSet()
 _waiting: WeakKeyDictionary[Optimizer, RemovableHandle] = WeakKeyDictionary()
 
@@ -28,7 +29,7 @@ def add_new_parameters(net: NeuralNet) -> None:
         # A new optimizer lets the patterns of `optimizer__param_groups` match the new parameters.
         net.initialize_optimizer()
         follow_loads(net)
-    else:  # under way: keep the moments and the schedule
+    else:  # training has begun, so keep the moments and the schedule
         groups[-1]["params"].extend(new)
     if new:
         names = {id(parameter): name for name, parameter in net.get_all_learnable_params()}

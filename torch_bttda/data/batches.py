@@ -1,7 +1,7 @@
 """Finding the trials and the labels in a batch, however a dataset has packed them."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import is_dataclass
 from typing import Any
 
@@ -35,7 +35,7 @@ def trials_of(batch: Any) -> Any:
 def labels_of(batch: Any, key: int | str | None = None) -> Any:
     """Return a batch's labels: those under `key`, or under a usual name, or its second entry.
 
-    One-hot rows, smoothed or not, become class numbers. Other labels are returned unchecked.
+    One-hot rows, smoothed or not, become class indices. Other labels are returned unchecked.
     """
     fields = fields_of(batch)
     for name in (*LABEL_KEYS, 1) if key is None else (key,):
@@ -64,7 +64,7 @@ def label_of_each_trial(batch: Any, key: int | str | None = None) -> Any:
 
 
 def _is_mixup(y: Any) -> bool:
-    """Whether labels are Mixup's `(y_a, y_b, lam)`."""
+    """Return whether labels are Mixup's `(y_a, y_b, lam)`."""
     is_triple = isinstance(y, list | tuple) and len(y) == 3
     return is_triple and all(getattr(part, "ndim", 0) == 1 for part in y[:2])
 
@@ -96,8 +96,21 @@ def tensors_in(batch: Any) -> list[Tensor]:
     return []
 
 
+def map_tensors(function: Callable[..., Tensor], *batches: Any) -> Any:
+    """Apply a function to the corresponding tensors of batches that share their structure.
+
+    Mappings, lists and tuples are searched. Any other entry is taken from the first batch.
+    """
+    first = batches[0]
+    if isinstance(first, Mapping):
+        return {key: map_tensors(function, *(batch[key] for batch in batches)) for key in first}
+    if type(first) in (list, tuple):
+        return type(first)(map_tensors(function, *parts) for parts in zip(*batches, strict=False))
+    return function(*batches) if isinstance(first, Tensor) else first
+
+
 def from_one_hot(y: Any) -> Any:
-    """Return class numbers if `y`, (trials, classes), is one-hot, and otherwise `y` itself."""
+    """Return class indices if `y`, (trials, classes), is one-hot, and otherwise `y` itself."""
     is_numeric = isinstance(y, Tensor) or (isinstance(y, np.ndarray) and y.dtype.kind in "biuf")
     if not is_numeric or y.ndim != 2 or y.shape[1] < 2:
         return y
@@ -106,7 +119,8 @@ def from_one_hot(y: Any) -> Any:
     # Label smoothing leaves one high value in each row, and the same low one elsewhere.
     low, high = ordered[:1, :1], ordered[:1, -1:]
     is_hot = (ordered[:, :-1] == low).all() and (ordered[:, -1:] == high).all()
-    is_shares = (low >= 0).all() and (high > low).all() and ((rows.sum(1) - 1).abs() < 0.01).all()
-    if not (is_hot and is_shares):
+    sums_to_one = ((rows.sum(1) - 1).abs() < 0.01).all()
+    is_distribution = (low >= 0).all() and (high > low).all() and sums_to_one
+    if not (is_hot and is_distribution):
         return y
     return rows.argmax(1).to(y.device) if isinstance(y, Tensor) else rows.argmax(1).numpy()

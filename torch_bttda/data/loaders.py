@@ -4,7 +4,8 @@ import copy
 import random
 import warnings
 from collections import Counter
-from collections.abc import Generator, Iterable, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sized
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,13 +14,26 @@ from torch import Tensor
 from torch.utils import data
 
 from torch_bttda.data.arrays import as_tensor
-from torch_bttda.data.batches import label_of_each_trial, trials_of
+from torch_bttda.data.batches import label_of_each_trial, tensors_in, trials_of
 from torch_bttda.data.distributed import is_distributed
 from torch_bttda.data.labels import as_labels, check_alike
 
+# Enough readings of a batch to notice an augmentation that is applied only some of the time.
+N_READINGS = 8
+
+
+@dataclass(frozen=True)
+class Rereadable:
+    """An iterable that calls `read` for each pass, so that a generator can serve many passes."""
+
+    read: Callable[[], Iterable[Any]]
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.read())
+
 
 def is_loader(X: Any) -> bool:
-    """Whether `X` yields batches of trials and labels, rather than being the trials."""
+    """Return whether `X` yields batches of trials and labels, rather than being the trials."""
     if isinstance(X, list | tuple):
         first = X[0] if X else None
         if isinstance(first, Mapping):
@@ -32,7 +46,13 @@ def is_loader(X: Any) -> bool:
 
 
 class Batches:
-    """Checked `(X, labels)` batches that hold the same trials on every pass."""
+    """Validated `(X, labels)` batches that hold the same trials on every pass.
+
+    Parameters
+    ----------
+    loader : DataLoader or iterable of batches
+        A DataLoader is read through `each_trial_once`.
+    """
 
     def __init__(self, loader: Any) -> None:
         if isinstance(loader, Iterator):
@@ -82,9 +102,22 @@ class Batches:
 
 
 def each_trial_once(loader: data.DataLoader[Any], *, sampler: Any = None) -> data.DataLoader[Any]:
-    """Undo what suits gradient descent but would bias a sum: dropping, padding, resampling.
+    """Return a copy of a loader that yields every trial that it can draw, exactly once.
 
-    `sampler` stands in for the loader's own.
+    Dropping the last batch, padding a shard and resampling suit gradient descent, but would bias
+    the sums of a fit.
+
+    Parameters
+    ----------
+    loader : DataLoader
+        It is not changed, and neither is the state of its sampler.
+    sampler : Sampler, optional
+        Takes the place of the loader's own sampler.
+
+    Returns
+    -------
+    loader : DataLoader
+        Of the same class, with the trials in a fixed order.
     """
     options: dict[str, Any] = {"batch_size": loader.batch_size}
     if sampler is not None:
@@ -106,39 +139,51 @@ def each_trial_once(loader: data.DataLoader[Any], *, sampler: Any = None) -> dat
         generator=torch.Generator(),  # or each pass would advance the global random state
         **options,
     )
-    twin = copy.copy(loader)  # a subclass may do more to its batches
-    vars(twin).update(vars(plain), batch_size=loader.batch_size)
-    return twin
+    copied = copy.copy(loader)  # a subclass may do more to its batches
+    vars(copied).update(vars(plain), batch_size=loader.batch_size)
+    return copied
 
 
 def sampler_of(loader: data.DataLoader[Any]) -> Any:
-    """Return what picks a loader's trials, from inside torch's batch sampler if there is one."""
+    """Return the sampler that picks a loader's trials, looking inside torch's batch sampler."""
     sampler = loader.sampler if loader.batch_sampler is None else loader.batch_sampler
-    return sampler.sampler if _draws_as(sampler, data.BatchSampler) else sampler  # type: ignore[union-attr]
+    return sampler.sampler if iterates_like(sampler, data.BatchSampler) else sampler  # type: ignore[union-attr]
 
 
 def is_ordered(sampler: Any) -> bool:
-    """Whether a sampler gives the same trials in the same order in every epoch."""
+    """Return whether a sampler gives the same trials in the same order in every epoch."""
     if isinstance(sampler, data.DistributedSampler) and sampler.shuffle:
         return False
     first, second = _draws(sampler, 2)
     return str(first) == str(second)  # an index may be an array
 
 
-def warn_if_undersampled(sampler: Any) -> None:
-    """Say that a fit reads more than an epoch does, if a `RandomSampler` draws only a part."""
-    if _draws_as(sampler, data.RandomSampler) and len(sampler) < len(sampler.data_source):
-        warnings.warn(
-            f"RandomSampler(num_samples={len(sampler)}) draws other trials in each epoch, so the "
-            f"layers are fitted on all {len(sampler.data_source)}. To keep trials out, use a "
-            "Subset or a SubsetRandomSampler.",
-            stacklevel=2,
-        )
+def dataset_size(loader: Any) -> int:
+    """Return the number of trials in this process's share of a DataLoader's dataset, or 0."""
+    if not isinstance(loader, data.DataLoader) or loader.batch_sampler is None:
+        return 0  # without a batch sampler, an item of the dataset is a whole batch
+    if isinstance(sampler := sampler_of(loader), data.DistributedSampler):
+        return len(_indices(sampler))
+    is_indexed = not isinstance(loader.dataset, data.IterableDataset)
+    return len(loader.dataset) if is_indexed and isinstance(loader.dataset, Sized) else 0
+
+
+def checksums(batch: Any) -> list[float]:
+    """Return a checksum for each trial of a batch."""
+    X = max(tensors_in(batch), key=torch.numel, default=torch.zeros(0))
+    return [float(np.abs(trial).sum()) for trial in X.detach().cpu().double().nan_to_num().numpy()]
+
+
+def is_random(batches: Iterable[Any]) -> bool:
+    """Return whether batches that come in a fixed order differ from one reading to the next."""
+    with torch.random.fork_rng(devices=[]):
+        sums = [sum(checksums(next(iter(batches), ()))) for _ in range(N_READINGS)]
+    return not np.allclose(sums, sums[0], rtol=1e-9, atol=0)
 
 
 def _indices(sampler: Any) -> Any:
     """Return every index that one of torch's samplers can draw, or one draw of any other."""
-    if _draws_as(sampler, data.BatchSampler):
+    if iterates_like(sampler, data.BatchSampler):
         return data.BatchSampler(_indices(sampler.sampler), sampler.batch_size, drop_last=False)
     if isinstance(sampler, data.DistributedSampler):
         shard = range(sampler.rank, len(sampler.dataset), sampler.num_replicas)  # type: ignore[arg-type]
@@ -147,31 +192,31 @@ def _indices(sampler: Any) -> Any:
             return shard
         drawn = _draws(sampler)[0]
         return drawn[:-1] if len(drawn) == len(shard) + 1 else drawn  # padding comes last
-    if _draws_as(sampler, data.SequentialSampler) or _draws_as(sampler, data.RandomSampler):
+    if iterates_like(sampler, data.SequentialSampler) or iterates_like(sampler, data.RandomSampler):
         return range(len(sampler.data_source))
-    if _draws_as(sampler, data.WeightedRandomSampler):
+    if iterates_like(sampler, data.WeightedRandomSampler):
         return sampler.weights.nonzero().flatten().tolist()
-    if _draws_as(sampler, data.SubsetRandomSampler):
+    if iterates_like(sampler, data.SubsetRandomSampler):
         return [int(index) for index in sampler.indices]
     return _draws(sampler)[0]
 
 
-def _draws_as(sampler: Any, kind: Any) -> bool:
-    """Whether a sampler is of a kind; a subclass with its own `__iter__` picks its own trials."""
+def iterates_like(sampler: Any, kind: Any) -> bool:
+    """Return whether a sampler is of a class, and has not overridden its `__iter__`."""
     return isinstance(sampler, kind) and type(sampler).__iter__ is kind.__iter__
 
 
 def _draws(sampler: Any, count: int = 1) -> list[list[Any]]:
-    """Return a sampler's next epochs, and leave its counters and generators as they are."""
+    """Return the indices of a sampler's next epochs, without changing the sampler's state."""
     if isinstance(sampler, Generator):
         raise TypeError(
             f"The loader's sampler is a {type(sampler).__name__}, a one-shot iterator that the "
             "fit would use up. Give a list of indices."
         )
-    twin = copy.copy(sampler)
+    copied = copy.copy(sampler)
     generators = torch.Generator, np.random.Generator, np.random.RandomState, random.Random
-    for name, value in list(getattr(twin, "__dict__", {}).items()):
+    for name, value in list(getattr(copied, "__dict__", {}).items()):
         if isinstance(value, generators):
-            setattr(twin, name, copy.deepcopy(value))
+            setattr(copied, name, copy.deepcopy(value))
     with torch.random.fork_rng(devices=[]):
-        return [list(twin) for _ in range(count)]
+        return [list(copied) for _ in range(count)]

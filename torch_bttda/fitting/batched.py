@@ -14,7 +14,20 @@ from torch_bttda.nn.layers import BTTDALayer
 
 
 def fit_together(copies: Sequence[nn.Module], sources: Sequence[Trials]) -> list[Trials]:
-    """Fit copies of a layer or a sequence, under `full_precision`. Returns their outputs."""
+    """Fit copies of a layer or of a sequence of layers. Call it under `full_precision`.
+
+    Parameters
+    ----------
+    copies : sequence of nn.Module
+        Unfitted models with the same structure and settings.
+    sources : sequence of Trials
+        The trials for each copy.
+
+    Returns
+    -------
+    outputs : list of Trials
+        The output of each fitted copy for its own trials.
+    """
     if isinstance(copies[0], nn.Sequential):
         for modules in zip(*(copy.children() for copy in copies), strict=True):
             sources = fit_together(modules, sources)

@@ -1,56 +1,57 @@
-"""Reading a training loop's batches more often than the loop does."""
+"""Warnings and reports about a fit. Nothing here changes what is fitted."""
 
+import logging
 import warnings
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
 import torch
+from torch.utils import data
 
-from torch_bttda.data.batches import tensors_in
-from torch_bttda.data.trials import CACHED_VALUES
+from torch_bttda.data.distributed import is_distributed
+from torch_bttda.data.loaders import is_random, iterates_like
 
-# Enough readings to notice an augmentation that is applied only to some batches.
-N_PROBES = 8
-
-
-@dataclass(frozen=True)
-class Rereadable:
-    """Batches that a function yields anew for each pass."""
-
-    read: Callable[[], Iterable[Any]]
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter(self.read())
+logger = logging.getLogger("torch_bttda")
 
 
-def kept_if_few(batches: Iterable[Any]) -> list[Any]:
-    """Return batches as a list, or an empty one if they are many. A loader's passes are slow."""
-    kept, n_values = [], 0
-    for batch in batches:
-        size = sum(map(torch.numel, tensors_in(batch)))
-        if not size or (n_values := n_values + size) > CACHED_VALUES:  # no size: unknown
-            return []
-        kept.append(batch)
-    return kept
+def report_exclusions(n_fitted: int, n_trials: int) -> None:
+    """Log how many of this process's `n_trials` training trials a fit has left out, if any.
+
+    Exclusions are usually deliberate, so this is no Python warning. The level is WARNING because
+    `logging` shows nothing lower by default.
+    """
+    if n_fitted < n_trials:
+        logger.warning(
+            "The layers are fitted on %d of the %d training trials%s. The other %d are left out "
+            "by the loader, the training step or the loss.",
+            n_fitted,
+            n_trials,
+            f" of process {torch.distributed.get_rank()}" if is_distributed() else "",
+            n_trials - n_fitted,
+        )
 
 
-def checksums(batch: Any) -> list[float]:
-    """Return a number for each trial of a batch, by which to know it again."""
-    X = max(tensors_in(batch), key=torch.numel, default=torch.zeros(0))
-    return [float(np.abs(trial).sum()) for trial in X.detach().cpu().double().nan_to_num().numpy()]
+def warn_of_leak(cause: str) -> None:
+    """Warn that a fit reads trials that training may not use, for a `cause` given as a clause."""
+    warnings.warn(
+        f"{cause}, so the layers are fitted on trials that training may never use, and scores on "
+        "those trials will be too high. To keep trials out of the fit, keep them out of the "
+        "loader, with a Subset or a SubsetRandomSampler.",
+        stacklevel=2,
+    )
 
 
-def is_random(batches: Iterable[Any]) -> bool:
-    """Whether batches that come in a fixed order differ from one reading to the next."""
-    with torch.random.fork_rng(devices=[]):
-        sums = [sum(checksums(next(iter(batches), ()))) for _ in range(N_PROBES)]
-    return not np.allclose(sums, sums[0], rtol=1e-9, atol=0)
+def warn_if_undersampled(sampler: Any) -> None:
+    """Warn if a `RandomSampler` draws only part of its dataset, all of which the fit reads."""
+    if iterates_like(sampler, data.RandomSampler) and len(sampler) < len(sampler.data_source):
+        warn_of_leak(
+            f"RandomSampler(num_samples={len(sampler)}) draws other trials of its "
+            f"{len(sampler.data_source)} in each epoch"
+        )
 
 
-def warn_if_random(batches: Iterable[Any]) -> bool:
-    """Warn if `is_random(batches)`, and return that."""
+def warn_if_augmented(batches: Iterable[Any]) -> bool:
+    """Warn if batches in a fixed order differ between readings, and return whether they do."""
     if found := is_random(batches):
         warnings.warn(
             "The layers are fitted on randomly changed trials: the dataset, its collate_fn or a "
@@ -59,3 +60,14 @@ def warn_if_random(batches: Iterable[Any]) -> bool:
             stacklevel=2,
         )
     return found
+
+
+def warn_of_undertrained_norm(norm: Any) -> None:
+    """Warn that a layer is fitted behind a BatchNorm whose running statistics have hardly moved."""
+    warnings.warn(
+        f"A {type(norm).__name__} in front of a layer has seen {int(norm.num_batches_tracked)} "
+        "batches, so its running statistics are mostly the initial ones, and training will feed "
+        "the layer another scale. Call torch.optim.swa_utils.update_bn before the fit, or the "
+        "BatchNorm's reset_running_stats() to let the fit set them.",
+        stacklevel=2,
+    )

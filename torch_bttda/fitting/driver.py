@@ -1,30 +1,36 @@
-"""Fitting every unfitted layer of a model, each on what reaches it."""
+"""Fitting every unfitted layer of a model on its own input, in the order of the forward pass."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from itertools import takewhile
+from typing import Any, Protocol, TypeGuard
 
 import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.devices import Device, streaming_if_short
+from torch_bttda.data.loaders import dataset_size
 from torch_bttda.data.trials import Trials
-from torch_bttda.fitting.plan import Plan
+from torch_bttda.fitting.diagnostics import report_exclusions
+from torch_bttda.fitting.plan import Plan, as_fit_input
 from torch_bttda.fitting.tracing import NeverCalled, evaluating, first_call
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.base import (
-    FittedLayer,
-    Model,
-    check_optimizers,
-    fitted_layers,
-    moved_to,
-    warn_once,
-)
+from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, moved_to, warn_once
 from torch_bttda.nn.standardize import Standardize
 
-Step = Callable[[Tensor], Any]
+Transform = Callable[[Tensor], Any]
+
+
+class Feed(Protocol):
+    """A way to send trials into a model: by its forward, or by a training step."""
+
+    def first_reached(self, modules: Sequence[nn.Module]) -> nn.Module:
+        """Return the first of some modules that the trials reach, or raise `NeverCalled`."""
+
+    def inputs_of(self, module: nn.Module) -> Trials:
+        """Return the input of a module for every trial, with the labels."""
 
 
 def fit_layers(
@@ -38,23 +44,38 @@ def fit_layers(
     sample_weight: Any = None,
     groups: Any = None,
 ) -> Model:
-    """Fit each unfitted layer of a model on what reaches it, with the model in eval mode.
+    """Fit each unfitted layer of a model on the input that reaches it in eval mode.
 
     A BatchNorm before a layer gets the data's statistics if it has never had any. All else stays
-    as it is, and if the fit fails or is interrupted, so does everything.
+    as it is, and if the fit fails or is interrupted, so does everything. A fit makes new
+    parameters, so build the optimizer after it.
 
     Parameters
     ----------
     model : nn.Module
         Called as `model(X)`, and only as far as the last layer to fit.
-    X, y, distributed, sample_weight, groups
-        As for `FittedLayer.fit`.
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        The trials. A loader yields `(X, y, ...)` batches; each trial that it can draw counts once.
+    y : array of shape (trials,), optional
+        The labels. Left out for a loader; for Epochs, the event codes by default.
     device : str or torch.device, optional
         Where to compute, and to move the model. By default, where the model is, or if it has no
         parameters and has not been moved, where the data are.
+    distributed : bool, optional
+        Whether the data are this process's shard under `torch.distributed`. By default a loader
+        is, and an array is not.
     refit : bool or FittedLayer
         Fit again every layer, or one layer and all that the data reach after it. Their tensors
         are filled in place where the shapes allow, so optimizers stay valid.
+    sample_weight : array of shape (trials,), optional
+        A trial counts as that many repeats; 0 leaves it out. Not for a loader.
+    groups : array of shape (trials,), optional
+        Each trial's subject or session, which inner folds keep together. Not for a loader.
+
+    Returns
+    -------
+    model : nn.Module
+        The same model, fitted.
 
     Examples
     --------
@@ -67,12 +88,11 @@ def fit_layers(
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
-    plan, former = Plan(model, refit), list(model.parameters())
+    plan = Plan(model, refit)
     if not plan.layers:
         return model
     check_sizes(model, X)
-    home = former[0].device if former else moved_to(model)
-
+    home = next((parameter.device for parameter in model.parameters()), None) or moved_to(model)
     options = {"model": model, "sample_weight": sample_weight, "groups": groups}
 
     def fit() -> None:
@@ -80,27 +100,111 @@ def fit_layers(
             trials = as_trials(X, y, home if device is None else device, distributed, **options)
         with _moved(model, home, trials.example.device):
             fit_unfitted(model, trials, plan)
+        if not trials.distributed:
+            report_exclusions(trials.n_trials, dataset_size(X))
 
     with plan.undone_on_failure():
         streaming_if_short(fit, distributed)
         warn_once(plan.fitted)
-    if any(p.requires_grad for p in model.parameters()):
-        check_optimizers(plan.fitted, former)
     return model
 
 
-def fit_unfitted(model: nn.Module, trials: Trials, plan: Plan | None = None) -> None:
-    """Fit a model's unfitted layers, or those of a plan, on checked trials, with no warning."""
+def fit_unfitted(model: nn.Module, trials: Trials | Feed, plan: Plan | None = None) -> None:
+    """Fit a model's layers on validated trials. The caller warns, and undoes a failed fit.
+
+    Parameters
+    ----------
+    model : nn.Module
+        The model, or a single layer.
+    trials : Trials or Feed
+        The input of the model's forward, or another way to send trials through the model.
+    plan : Plan, optional
+        What to fit. By default, the layers that are not fitted yet.
+    """
+    plan = plan or Plan(model)
     with full_precision(), evaluating(model):
-        _fit(model, trials, plan or Plan(model))
+        if isinstance(trials, Trials):
+            _fit_forward(model, trials, plan)
+        else:
+            _fit_in_call_order(model, trials, plan)
 
 
 def check_sizes(model: nn.Module, X: Any) -> None:
-    """Refuse trials too large for the layer that their shape is known to reach, unread."""
+    """Refuse trials `X` that are too large for the model's first layer, before they are read."""
     if type(model) is nn.Sequential:
         check_sizes(next((m for m in model if type(m) is not Standardize), nn.Module()), X)
     elif isinstance(model, FittedLayer) and not model.is_fitted:
         model.check_sizes(peek_shape(X)[1:])
+
+
+def _fit_in_call_order(model: nn.Module, feed: Feed, plan: Plan) -> None:
+    """Run the model until it calls a waiting module, fit that on its input, and start again."""
+    while waiting := plan.waiting_in(model):
+        # Layers that start a sequence are fitted from one run of the model, not from one each.
+        chains = {module: _leading_layers(module) for module in model.modules()}
+        chains = {m: chain for m, chain in chains.items() if chain and chain[0] in waiting}
+        try:
+            module = feed.first_reached([*waiting, *chains])
+        except NeverCalled:
+            # In a refit between epochs, layers that the training step does not use keep their fit.
+            layers = [module for module in waiting if isinstance(module, FittedLayer)]
+            if all(plan.in_training and layer.is_fitted for layer in layers):
+                return
+            raise
+        chain = chains.get(module, [module])
+        trials = feed.inputs_of(chain[0])
+        plan.fit(chain[0], trials)
+        if len(chain) > 1 and trials.resident:
+            _fit_sequence(nn.Sequential(*chain), trials, plan)
+
+
+def _fit_forward(model: nn.Module, trials: Trials, plan: Plan) -> None:
+    """Fit the waiting modules of a model, given the input of its forward."""
+    if model in plan.layers and not model._forward_pre_hooks:  # a hook may change the input
+        plan.fit(model, trials)
+    elif _is_sequence(model):
+        _fit_sequence(model, trials, plan)
+    _fit_in_call_order(model, _Forward(model, trials), plan)
+
+
+def _fit_sequence(model: nn.Sequential, trials: Trials, plan: Plan) -> None:
+    """Walk along a sequence, so that each module's output is computed once, not once per layer."""
+    for module in model:
+        if plan.waiting_in(module):
+            _fit_forward(module, trials, plan)
+        forward = _with_own_dtype(module)
+        if not plan.waiting_in(model) or not isinstance(forward(trials.example), Tensor):
+            return
+        trials = trials.map(_checked(forward, f"The output of {type(module).__name__}"))
+
+
+class _Forward:
+    """Feeds trials to a model by calling it on them."""
+
+    def __init__(self, model: nn.Module, trials: Trials) -> None:
+        self._run, self._trials = _with_own_dtype(model), trials
+
+    def first_reached(self, modules: Sequence[nn.Module]) -> nn.Module:
+        return first_call(self._run, self._trials.example, modules)[0]
+
+    def inputs_of(self, module: nn.Module) -> Trials:
+        def capture(X: Tensor) -> Tensor:
+            return as_fit_input(module, first_call(self._run, X, [module])[1], len(X))
+
+        return self._trials.map(_checked(capture, f"The input of {type(module).__name__}"))
+
+
+def _is_sequence(module: nn.Module) -> TypeGuard[nn.Sequential]:
+    """Return whether a module is known to pass its input through its children in turn."""
+    return type(module).forward is nn.Sequential.forward and not module._forward_pre_hooks
+
+
+def _leading_layers(module: nn.Module) -> list[nn.Module]:
+    """Return the `FittedLayer`s that a sequence starts with, and nothing for any other module."""
+    children = module if _is_sequence(module) else ()
+    return list(
+        takewhile(lambda m: isinstance(m, FittedLayer) and not m._forward_pre_hooks, children)
+    )
 
 
 @contextmanager
@@ -116,62 +220,27 @@ def _moved(model: nn.Module, home: torch.device | None, device: torch.device) ->
         raise
 
 
-def _fit(model: nn.Module, trials: Trials, plan: Plan) -> None:
-    if not model._forward_pre_hooks:  # they may change the input, and only a call runs them
-        if model in plan.layers:
-            plan.fit(model, trials)
-        elif type(model).forward is nn.Sequential.forward and isinstance(model, nn.Sequential):
-            _fit_in_turn(model, trials, plan)
-    _fit_by_tracing(model, trials, plan)
-
-
-def _fit_in_turn(model: nn.Sequential, trials: Trials, plan: Plan) -> None:
-    """Walk along a sequence, so that each module's output is computed once, not once per layer."""
-    for module in model:
-        if plan.waiting_in(module):
-            _fit(module, trials, plan)
-        step = _typed(module)
-        if not plan.waiting_in(model) or not isinstance(step(trials.example), Tensor):
-            return
-        trials = trials.map(_checked(step, f"The output of {type(module).__name__}"))
-
-
-def _fit_by_tracing(model: nn.Module, trials: Trials, plan: Plan) -> None:
-    """Run the model until it calls a waiting module, fit that on its input, and start again."""
-    run = _typed(model)
-    while waiting := plan.waiting_in(model):
-        try:
-            module, _ = first_call(run, trials.example, waiting)
-        except NeverCalled:
-            if any(isinstance(module, FittedLayer) for module in waiting):
-                raise
-            return
-
-        def reaching(X: Tensor, module: nn.Module = module) -> Tensor:
-            return plan.input_of(module, first_call(run, X, [module])[1], len(X))
-
-        plan.fit(module, trials.map(_checked(reaching, f"The input of {type(module).__name__}")))
-
-
-def _typed(module: nn.Module) -> Step:
-    """Feed a module the type of its parameters. Our own layers take any."""
+def _with_own_dtype(module: nn.Module) -> Transform:
+    """Return a function that calls a module in its parameters' dtype. A `FittedLayer` takes any."""
+    if isinstance(module, FittedLayer):
+        return module
     ours = {id(p) for layer in fitted_layers(module) for p in layer.parameters()}
     others = (p for p in module.parameters() if id(p) not in ours and p.is_floating_point())
     dtype = next((parameter.dtype for parameter in others), None)
-    # A copy also keeps modules that work in place away from the caller's array.
-    is_ours = isinstance(module, FittedLayer)
-    return module if is_ours else lambda X: module(X.to(dtype or X.dtype, copy=True))
+    # The copy also keeps modules that work in place away from the caller's array.
+    return lambda X: module(X.to(dtype or X.dtype, copy=True))
 
 
-def _checked(step: Step, name: str) -> Callable[[Tensor], Tensor]:
+def _checked(transform: Transform, name: str) -> Callable[[Tensor], Tensor]:
+    """Make a transform return one row per trial in at least float32, or raise under its name."""
+
     def checked(X: Tensor) -> Tensor:
-        output: Tensor = step(X)
+        output: Tensor = transform(X)
         if len(output) != len(X):
             raise ValueError(
                 f"{name} must have one row per trial, but {len(X)} trials gave {len(output)}."
             )
-        return (
-            output if output.dtype.itemsize >= 4 and output.is_floating_point() else output.float()
-        )
+        is_wide = output.dtype.itemsize >= 4 and output.is_floating_point()
+        return output if is_wide else output.float()
 
     return checked

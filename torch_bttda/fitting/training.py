@@ -1,8 +1,10 @@
-"""Fitting a model's layers on what a training loop feeds them. Both callbacks are built on it."""
+"""Feeding the driver through a training step. Both `FitLayers` callbacks are built on this."""
 
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,22 +13,16 @@ from torch import Tensor, nn
 
 from torch_bttda.checks import is_count, require
 from torch_bttda.core.precision import full_precision
-from torch_bttda.data.batches import label_of_each_trial
 from torch_bttda.data.distributed import all_gather
-from torch_bttda.data.loaders import Batches
+from torch_bttda.data.loaders import N_READINGS, Batches, Rereadable
 from torch_bttda.data.trials import Trials
-from torch_bttda.fitting.diagnostics import N_PROBES, Rereadable, kept_if_few
-from torch_bttda.fitting.plan import Plan, ShapeChanged
-from torch_bttda.fitting.tracing import (
-    NeverCalled,
-    Run,
-    evaluating,
-    first_call,
-    rows_in_loss,
-    trial_of_each_row,
-)
+from torch_bttda.fitting.diagnostics import report_exclusions
+from torch_bttda.fitting.driver import fit_unfitted
+from torch_bttda.fitting.plan import Plan, ShapeChanged, as_fit_input
+from torch_bttda.fitting.selection import Loss, SelectedBatch, Selection, kept_if_small
+from torch_bttda.fitting.tracing import NeverCalled, Run, evaluating, first_call, traced_input
 from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.base import FittedLayer, fitted_layers, warn_once
+from torch_bttda.nn.base import FittedLayer, warn_once
 
 OVERFLOWS = (
     "is not finite in float16, which holds nothing above 65504. If the data are finite, give them "
@@ -35,198 +31,225 @@ OVERFLOWS = (
 
 
 def check_refit_every(refit_every: Any) -> None:
-    """Refuse what is no number of epochs."""
+    """Refuse a `refit_every` that is neither None nor a positive number of epochs."""
     is_known = refit_every is None or is_count(refit_every)
     require(is_known, "refit_every", "a number of epochs >= 1", refit_every)
 
 
 def is_refit_due(refit_every: int | None, epochs_done: int) -> bool:
-    """Whether the next epoch starts with a refit."""
+    """Return whether the epoch after `epochs_done` epochs starts with a refit."""
     return refit_every is not None and epochs_done > 0 and epochs_done % refit_every == 0
 
 
-class Steps:
-    """A training loop's batches, and the ways in which it sends them through a model.
+def has_lazy_parameters(model: nn.Module) -> bool:
+    """Return whether a model has parameters that get their sizes from its first input."""
+    return any(map(nn.parameter.is_lazy, model.parameters()))
+
+
+@dataclass
+class TrainingLoop:
+    """What a fit needs of a training loop. It is a `Feed` for the driver, and serves one fit.
 
     Parameters
     ----------
     model : nn.Module
+        The model, with any loss modules.
     batches : iterable
-        This process's batches as a step receives them, with each trial once.
-    runs : sequence of callable
-        Each sends a batch through the model and leaves it unchanged; the most faithful first.
-    is_ignored : callable
-        Tells from a batch and its labels which trials the loss leaves out, as a boolean array.
+        This process's batches as the step receives them, with each trial once.
+    steps : sequence of callable
+        Ways to send a batch through the model without changing the batch. The first one that
+        works and is deterministic is used, so the training step itself comes first.
+    n_trials : int
+        The size of this process's dataset, against which exclusions are counted. 0 if unknown.
     label_key : int or str, optional
-    before_fit : callable, optional
-        Called before each module's input is read.
+        Where a batch has its labels.
+    loss : callable, optional
+        The loss as a function of an output and a batch, if the loop has it apart from its step.
+    synchronize : callable, optional
+        Gives all processes the same weights. It is called before a module's input is read.
     """
 
-    def __init__(
-        self,
-        model: nn.Module,
-        batches: Iterable[Any],
-        runs: Sequence[Run],
-        is_ignored: Callable[[Any, np.ndarray], np.ndarray],
-        label_key: int | str | None = None,
-        before_fit: Callable[[], None] = lambda: None,
-    ) -> None:
-        self._model, self._runs, self._label_key = model, runs, label_key
-        self._is_ignored, self._before_fit = is_ignored, before_fit
-        self._batches = kept_if_few(batches) or batches
-        self.example = next(iter(self._batches), None)
-        if self.example is None:
-            raise ValueError("Fitting needs trials, but the training loader has no batches.")
-        self.run = runs[0]
-        self._needed: set[Any] = set()
-        self._n_fitted: list[int] = []
+    model: nn.Module
+    batches: Iterable[Any]
+    steps: Sequence[Run]
+    n_trials: int = 0
+    label_key: int | str | None = None
+    loss: Loss | None = None
+    synchronize: Callable[[], None] = lambda: None
 
-    def fit(self, plan: Plan) -> None:
-        """Carry out a plan. The caller undoes it on failure."""
-        with full_precision(), evaluating(self._model):
-            self._needed = self._ignored_outputs() if plan.layers else set()
-            while plan.layers:
-                try:
-                    module = self._next(plan)
-                except NeverCalled:
-                    if not all(layer.is_fitted for layer in plan.layers):
-                        raise
-                    break  # training does not use these layers, so they keep their fit
-                self._before_fit()
-                plan.fit(module, self._reaching(plan, module))
-            warn_once(plan.fitted)
+    def __post_init__(self) -> None:
+        self._step = self.steps[0]
+        self._n_readings = N_READINGS
+        # For each layer, how many trials it was fitted on and how many there were.
+        self._counts: dict[nn.Module, tuple[int, int]] = {}
 
-    def refit(
-        self, optimizers: Iterable[torch.optim.Optimizer], *, may_reshape: bool = False
-    ) -> list[FittedLayer]:
-        """Fit all layers again in their present tensors, or warn. Returns those that it fitted."""
-        plan = Plan(self._model, refit=True, in_training=True, may_reshape=may_reshape)
+    def fit(self) -> None:
+        """Fit the unfitted layers and size the lazy modules. A failure leaves the layers alone."""
+        with self._fitting(Plan(self.model)):
+            self._size_lazy_modules()
+            self._report()
+
+    def refit(self, optimizers: Iterable[torch.optim.Optimizer], *, new_run: bool = False) -> bool:
+        """Fit all layers again, in their present tensors.
+
+        Parameters
+        ----------
+        optimizers : iterable of Optimizer
+            They forget their moments for the refitted parameters.
+        new_run : bool
+            Whether training starts anew, so that tensors may change shape.
+
+        Returns
+        -------
+        refitted : bool
+            False, with a warning, if the layers were left alone because shapes would change.
+        """
+        plan = Plan(self.model, refit=True, in_training=True, may_reshape=new_run)
         try:
-            with plan.undone_on_failure():
-                self.fit(plan)
+            with self._fitting(plan):
+                if new_run:
+                    self._report()
         except ShapeChanged as error:
             message = f"The layers stay as they were fitted before, because {error}."
             warnings.warn(message, stacklevel=2)
-            return []
+            return False
         # Momentum that was gathered at the old values would push the new ones astray.
         for optimizer in optimizers:
             for parameter in (p for layer in plan.fitted for p in layer.parameters()):
                 optimizer.state.pop(parameter, None)
-        return [part for layer in plan.fitted for part in fitted_layers(layer)]
+        return bool(plan.fitted)
 
-    def warn_if_loss_ignores_trials(self) -> None:
-        """Run the training step as far as its loss, and count the trials that reach it."""
-        n_left_out = 0
-        with full_precision(), evaluating(self._model), torch.random.fork_rng(devices=[]):
-            for batch, n_fitted in zip(self._batches, self._n_fitted, strict=False):
-                if (n_used := rows_in_loss(self._model, self._runs[0], batch)) is not None:
-                    n_left_out += max(0, n_fitted - n_used)
-        if n_left_out:
-            warnings.warn(
-                f"The training loss ignores {n_left_out} of the {sum(self._n_fitted)} trials "
-                "that the layers were fitted on, by a mask, a weight of 0 or an ignore_index. "
-                "Scores on those trials will be too high. Keep them out of the loader, or select "
-                "the others before calling the model.",
-                stacklevel=2,
-            )
-
-    def _labels(self, batch: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return a batch's labels, and which of its trials count."""
-        y = label_of_each_trial(batch, self._label_key)
-        if isinstance(y, Tensor):
-            y = y.cpu().float() if y.dtype == torch.bfloat16 else y.detach().cpu()
-        labels = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None).ravel()
-        return labels, ~self._is_ignored(batch, labels) | np.isin(labels, list(self._needed))
-
-    def _ignored_outputs(self) -> set[Any]:
-        """Return the classes that the loss ignores altogether, but that need their logit."""
-        self._needed, kept, dropped = set(), set(), set()
-        if not any(hasattr(type(layer), "classes_") for layer in fitted_layers(self._model)):
-            return set()
-        for labels, counts in map(self._labels, self._batches):
-            kept.update(labels[counts].tolist())
-            dropped.update(labels[~counts].tolist())
-        found = all_gather(lambda: (kept, dropped))
-        kept, dropped = (set().union(*parts) for parts in zip(*found, strict=True))
-        sizes = [label + 1 for label in kept if isinstance(label, int)]
-        for module in self._model.modules():
-            with suppress(AttributeError, ValueError):  # braindecode's, if it is not known
-                is_loss = isinstance(module, nn.CrossEntropyLoss | nn.NLLLoss)
-                sizes.append(module.weight.numel() if is_loss else module.n_outputs)  # type: ignore[operator, union-attr, arg-type]
-        return {label for label in dropped - kept if label in range(max(sizes, default=0))}
-
-    def _next(self, plan: Plan) -> nn.Module:
-        """Return the module to fit next, and choose a run that feeds it the same every time."""
-        errors, random = [], []
-        for run in self._runs:
+    def first_reached(self, modules: Sequence[nn.Module]) -> nn.Module:
+        """Return the first of some modules that the step calls, and choose a deterministic step."""
+        batch, errors, random = self._example, [], []
+        for step in self.steps:
             try:
-                module, X = first_call(run, self.example, plan.waiting_in(self._model))
-                repeats = [first_call(run, self.example, [module])[1] for _ in range(N_PROBES)]
+                module, X = first_call(step, batch, modules)
+                repeats = (first_call(step, batch, [module])[1] for _ in range(1, self._n_readings))
+                is_same = all(
+                    R.shape == X.shape and R.allclose(X, 1e-4, 0.0, True) for R in repeats
+                )
             except Exception as error:
                 errors.append(error)
                 continue
-            if all(R.shape == X.shape and R.allclose(X, 1e-4, 0.0, True) for R in repeats):
-                self.run = run
+            if is_same:
+                # Augmentation comes before the first layer, so later ones need fewer readings.
+                self._step, self._n_readings = step, 2 if step is self.steps[0] else N_READINGS
                 return module
-            random.append((run, module))
+            random.append((step, module))
         if not random:
             kind = NeverCalled if isinstance(errors[0], NeverCalled) else ValueError
+            layer = next(module for module in modules if isinstance(module, FittedLayer))
             raise kind(
                 f"FitLayers runs the training step as far as each unfitted layer, but did not get "
-                f"to {plan.layers[0]}. {type(errors[0]).__name__}: {errors[0]}"
+                f"to {layer}. {type(errors[0]).__name__}: {errors[0]}"
             ) from errors[0]
-        self.run, module = random[0]
         warnings.warn(
-            f"{type(module).__name__} is fitted on randomly changed trials. To fit it on the "
-            "trials as they are, augment only `if self.training`.",
+            "The layers are fitted on randomly changed trials. To fit them on the trials as they "
+            "are, augment only `if self.training`.",
             stacklevel=2,
         )
+        self._step, module = random[0]
         return module
 
-    def _reaching(self, plan: Plan, module: nn.Module) -> Trials:
-        """Return a module's inputs with their labels. They are kept if they are few."""
+    def inputs_of(self, module: nn.Module) -> Trials:
+        """Return a module's input for the selected trials. It is kept in memory if it is small."""
+        self.synchronize()
         is_layer = isinstance(module, FittedLayer)
-        order = trial_of_each_row(self.run, self.example, module) if is_layer else None
-        reorders = order is not None and not np.array_equal(order, np.arange(len(order)))
+        may_reorder = is_layer  # until a whole pass has shown that the step does not
 
+        # The solvers read in inference mode, in which no gradient could trace rows or the loss.
+        @torch.inference_mode(False)
+        @torch.no_grad()
         def read() -> Iterator[tuple[Tensor, np.ndarray]]:
-            counts = []
-            for batch in self._batches:
-                counts.append(0)
+            nonlocal may_reorder
+            n_fitted, n_drawn, reorders = 0, 0, False
+            for selected in self._selection:
+                n_drawn += len(selected.labels)
                 try:
-                    X = first_call(self.run, batch, [module])[1]
+                    X, rows = self._capture(module, selected, may_reorder)
                 except NeverCalled:  # the step skips this batch
                     continue
-                y, is_used = self._labels(batch)
-                if is_layer and (reorders or len(X) != len(y)):
-                    rows = self._rows(batch, module, len(X), len(y))
-                    y, is_used = y[rows], is_used[rows]
-                if len(X) == len(y) and not is_used.all():
-                    X, y = X[torch.from_numpy(is_used.nonzero()[0]).to(X.device)], y[is_used]
-                if not is_layer and len(X):  # a BatchNorm needs no labels, and has its own rows
-                    X, y = plan.input_of(module, X, len(X)), (sum(counts) + np.arange(len(X))) % 2
-                counts[-1] = len(X)
+                reorders |= not np.array_equal(rows, np.arange(len(selected.labels)))
+                y, is_selected = selected.labels[rows], selected.is_selected[rows]
+                if len(X) == len(y) and not is_selected.all():
+                    X, y = X[torch.from_numpy(is_selected).to(X.device)], y[is_selected]
+                if not len(X):
+                    continue
+                if not is_layer:  # a BatchNorm needs no labels, but `Trials` needs two classes
+                    X, y = as_fit_input(module, X, len(X)), (n_fitted + np.arange(len(X))) % 2
                 if X.dtype == torch.float16 and not X.isfinite().all():
                     raise ValueError(f"The input of {type(module).__name__} {OVERFLOWS}")
-                if len(X):
-                    # In half precision, sums of squares overflow and solvers do not exist.
-                    yield X.float() if X.dtype.itemsize < 4 else X, y
+                n_fitted += len(X)
+                # In half precision, sums of squares overflow and solvers do not exist.
+                yield X.float() if X.dtype.itemsize < 4 else X, y
             if is_layer:
-                self._n_fitted = counts
+                may_reorder, self._counts[module] = (
+                    reorders,
+                    (n_fitted, max(n_drawn, self.n_trials)),
+                )
 
         inputs = Rereadable(read)
-        kept = kept_if_few(Batches(inputs))
+        kept = kept_if_small(Batches(inputs))
         if not all(all_gather(lambda: bool(kept))):
             return as_trials(inputs)
         X, y = zip(*kept, strict=True)
         return as_trials(torch.cat(X), np.concatenate(y), distributed=True)
 
-    def _rows(self, batch: Any, module: nn.Module, n_rows: int, n_trials: int) -> np.ndarray:
-        rows = trial_of_each_row(self.run, batch, module) if n_rows else np.arange(0)
-        if rows is None and n_rows != n_trials:
+    @cached_property
+    def _selection(self) -> Selection:
+        return Selection(self.model, self.batches, self.label_key, self.loss)
+
+    @cached_property
+    def _example(self) -> Any:
+        for batch in self.batches:
+            return batch
+        raise ValueError("Fitting needs trials, but the training loader has no batches.")
+
+    @contextmanager
+    def _fitting(self, plan: Plan) -> Iterator[None]:
+        """Carry out a plan, and then the block. If either fails, the fit is undone."""
+        eager = torch.compiler.set_stance("force_eager")
+        with eager, full_precision(), evaluating(self.model), plan.undone_on_failure():
+            fit_unfitted(self.model, self, plan)
+            warn_once(plan.fitted)
+            yield
+
+    def _report(self) -> None:
+        for counts in dict.fromkeys(self._counts.values()):
+            report_exclusions(*counts)
+
+    def _capture(
+        self, module: nn.Module, selected: SelectedBatch, may_reorder: bool
+    ) -> tuple[Tensor, np.ndarray]:
+        """Return a module's input for one batch, and the index of the trial behind each row."""
+        in_order = np.arange(len(selected.labels))
+        if not may_reorder:
+            X = first_call(self._step, selected.batch, [module])[1]
+            if len(X) == len(in_order) or not isinstance(module, FittedLayer):
+                return X, in_order
+        X, rows = traced_input(self._step, selected.batch, module)
+        if rows is None and len(X) != len(in_order):
             raise ValueError(
                 f"The input of {type(module).__name__} must have one row per trial, but the "
-                f"training step made {n_rows} rows of a batch of {n_trials}, and their labels "
+                f"training step made {len(X)} rows of a batch of {len(in_order)}, and their labels "
                 "cannot be traced. Select or crop trials in the dataset, or call fit_layers first."
             )
-        return np.arange(n_trials) if rows is None else rows
+        return X, in_order if rows is None else rows
+
+    def _size_lazy_modules(self) -> None:
+        """Run the step until the last lazy parameter has its size."""
+
+        def stop_when_sized(*_: Any) -> None:
+            if not has_lazy_parameters(self.model):
+                raise _Sized
+
+        if has_lazy_parameters(self.model):
+            with ExitStack() as hooks, suppress(_Sized):
+                for module in self.model.modules():
+                    hooks.enter_context(module.register_forward_hook(stop_when_sized))
+                self._step(self._example)
+
+
+class _Sized(BaseException):
+    """Stops a step. It is no `Exception`, so that the step's handlers let it through."""

@@ -1,6 +1,6 @@
 """All that reaches past the public interfaces of Lightning and jsonargparse, which offer no hook.
 
-`tests/lightning/test_internals.py` names the part that a new version has moved.
+`tests/lightning/test_compat.py` names the part that a new version has moved.
 """
 
 import importlib
@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 from jsonargparse.typing import Path as ConfigPath
 from lightning import pytorch
-from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.cli import LightningCLI
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.signature_utils import is_param_in_hook_signature
@@ -41,8 +41,26 @@ def replaced(owner: Any, **stand_ins: Any) -> Iterator[None]:
 
 
 def around_strategy_setup(trainer: Trainer, wrapper: Any) -> AbstractContextManager[None]:
-    """Call `wrapper(setup, trainer)` after a checkpoint's load, before DDP and optimizers."""
+    """Call `wrapper(setup, trainer)` in place of the strategy's `setup`, inside the block.
+
+    A fit must come after the module's `setup` and `configure_model`, which may build the layers or
+    the data, and after a checkpoint's load, which makes it needless. It must come before the
+    strategy's `setup` hands the parameters to DDP and the optimizers. A callback's `setup` is too
+    early and `on_fit_start` is too late, and Lightning calls no hook between them in a new run.
+    """
     return replaced(trainer.strategy, setup=partial(wrapper, trainer.strategy.setup))
+
+
+def take_over_current_hook(trainer: Any, callback: Callback) -> list[Callback]:
+    """End Lightning's present round of hooks at a callback, and return those that come after it.
+
+    Lightning is looping over the list of callbacks. That list is cut short, and the trainer gets a
+    complete copy for all later hooks.
+    """
+    running, trainer.callbacks = trainer.callbacks, list(trainer.callbacks)
+    later: list[Callback] = running[running.index(callback) + 1 :]
+    del running[len(running) - len(later) :]
+    return later
 
 
 def given_training_data(trainer: Trainer) -> Any:
@@ -59,7 +77,7 @@ def as_step_receives(trainer: Trainer, batch: Any) -> Any:
 
 
 def will_shard(trainer: Trainer, loader: Any) -> bool:
-    """Whether Lightning is going to give a loader a distributed sampler."""
+    """Return whether Lightning is going to give a loader a distributed sampler."""
     return trainer._data_connector._requires_distributed_sampler(loader)
 
 
@@ -90,12 +108,12 @@ def epochs_done(trainer: Any) -> int:
 
 
 def has_own(module: LightningModule, hook: str) -> bool:
-    """Whether a module overrides one of Lightning's hooks."""
+    """Return whether a module overrides one of Lightning's hooks."""
     return is_overridden(hook, module, kind_of(module, "LightningModule"))
 
 
-def takes_batch_number(step: Callable[..., Any]) -> bool:
-    """Whether Lightning would pass `batch_idx` to a step."""
+def takes_batch_index(step: Callable[..., Any]) -> bool:
+    """Return whether Lightning would pass `batch_idx` to a step."""
     return is_param_in_hook_signature(step, "batch_idx", min_args=2)
 
 
@@ -110,7 +128,7 @@ def configs_in_any_encoding() -> AbstractContextManager[None]:
 
 
 class OpenCLI(LightningCLI):
-    """Lightning's command line, which lets a subclass at its subcommands and its checkpoint."""
+    """Lightning's command line, with access for a subclass to its subcommands' parsers."""
 
     def subcommand_parser(self, subcommand: str) -> Any:
         return self._parser(subcommand)

@@ -27,10 +27,13 @@ AFFINE = {
 class Affine(nn.Module):
     """Computes `X.flatten(1) @ weight.T + bias`, for trials of one shape.
 
-    Attributes
+    Parameters
     ----------
-    weight : Parameter, shape (outputs, D1 * ... * DK)
-    bias : Parameter, shape (outputs,)
+    weight : Tensor of shape (outputs, D1 * ... * DK)
+    bias : Tensor of shape (outputs,)
+        Both become frozen parameters of the same names.
+    input_shape, output_shape : sequence of int
+        The shapes of one trial and of its output.
     """
 
     def __init__(
@@ -42,7 +45,16 @@ class Affine(nn.Module):
         self.bias = nn.Parameter(bias, requires_grad=False)
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the model's output for trials of shape (trials, D1, ..., DK)."""
+        """Apply the map.
+
+        Parameters
+        ----------
+        X : array or Tensor of shape (trials, *input_shape)
+
+        Returns
+        -------
+        output : Tensor of shape (trials, *output_shape)
+        """
         weight: Tensor = self.weight
         bias: Tensor = self.bias
         if not isinstance(X, Tensor):
@@ -95,6 +107,7 @@ def to_affine(model: nn.Module, *, input_shape: Sequence[int] | None = None) -> 
 
 
 def _steps(module: nn.Module, path: str) -> list[nn.Module]:
+    """Flatten a model into its modules, or name the first that is not known to be affine."""
     if module._forward_hooks or module._forward_pre_hooks:
         raise ValueError(
             f"to_affine takes linear modules only, but {path} ({type(module).__name__}) has a "

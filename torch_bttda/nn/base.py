@@ -1,8 +1,9 @@
 """What every layer that is fitted from data shares: fitting, saving and loading."""
 
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from contextvars import Context, ContextVar
 from copy import deepcopy
 from typing import Any, ClassVar, Self, TypeVar
 
@@ -16,19 +17,29 @@ from torch_bttda.data.devices import Device, check_device, streaming_if_short, t
 from torch_bttda.data.trials import Trials
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.optimizers import is_left_out, warn_left_out
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, LoadError, State, check_version, find_fault
 
 # Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
 # keeps their values in Python too, and saves those.
 _FACTS = ("format_version", "trial_shape", "block_ranks", "labels")
 
+# Called with an unfitted layer whose fit is needed, before that becomes an error. Lightning's
+# callback sets it, so that a module's `setup` can size other modules by a layer's `output_shape`.
+fit_on_demand: ContextVar[Callable[["FittedLayer"], None] | None] = ContextVar(
+    "fit_on_demand", default=None
+)
+
 
 class FittedLayer(nn.Module):
     """A module whose tensors come from a fit on labelled trials, or from a saved state.
 
-    A subclass gives `axes`, `fit_state` and `forward`. It can then be fitted by `fit_layers` and
-    the callbacks, from arrays, loaders and several ranks, and be saved and loaded.
+    A subclass defines `axes`, `fit_state` and `forward`. It can then be fitted by `fit_layers` and
+    the callbacks, from arrays, loaders and several processes, and be saved, loaded and reset.
+
+    Parameters
+    ----------
+    trainable : bool
+        Whether the parameters that a fit makes require gradients.
 
     Attributes
     ----------
@@ -61,13 +72,14 @@ class FittedLayer(nn.Module):
     format_version: Tensor
     # Whether the tensors have had their shapes from the start, so that every fit fills them.
     has_fixed_shape = False
+    # What `trainable` was before the fitted layer was frozen or unfrozen, for a reset to restore.
+    _trainable_before: bool | None = None
 
     def __init__(self, trainable: bool = False) -> None:
         super().__init__()
         self.trainable = trainable
         self.input_shape: tuple[int, ...] | None = None
         self.register_buffer("format_version", torch.tensor(FORMAT_VERSION))
-        self._is_left_out = False  # of an optimizer, as far as the last fit could tell
         self._facts: dict[str, Any] = {"format_version": FORMAT_VERSION}
         self.register_state_dict_post_hook(_save_facts)
         self.register_load_state_dict_pre_hook(_prepare_load)
@@ -79,6 +91,9 @@ class FittedLayer(nn.Module):
             # torch would report a property's NotFittedError as a missing attribute.
             if isinstance(attribute := getattr(type(self), name, None), property):
                 return attribute.__get__(self)
+            if name in (*self.axes, *self.parameter_names) and (fit := fit_on_demand.get()):
+                fit(self)
+                return super().__getattr__(name)
             raise
 
     @property
@@ -98,6 +113,8 @@ class FittedLayer(nn.Module):
     ) -> Self:
         """Fit the layer. Unless it was built with parameters, they are made anew.
 
+        An optimizer that was built before the fit does not have the new parameters.
+
         Parameters
         ----------
         X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
@@ -108,57 +125,111 @@ class FittedLayer(nn.Module):
             Where to compute and to keep the layer. By default, where it has been moved to, or else
             where the data are.
         distributed : bool, optional
-            Whether the data are this rank's shard under `torch.distributed`. By default a
+            Whether the data are this process's shard under `torch.distributed`. By default a
             loader is, and an array is not.
         sample_weight : array of shape (trials,), optional
             A trial counts as that many repeats; 0 leaves it out. Not for a loader.
         groups : array of shape (trials,), optional
-            Subjects or sessions, which inner folds keep whole. Not for a loader.
+            Each trial's subject or session, which inner folds keep together. Not for a loader.
+
+        Returns
+        -------
+        self : FittedLayer
         """
         self.check_sizes(peek_shape(X)[1:])
-        former = list(self.parameters())
         place = moved_to(self) if device is None else check_device(device)
         with full_precision(), restored_on_failure([self], values=self.has_fixed_shape):
             options = {"model": self, "sample_weight": sample_weight, "groups": groups}
             streaming_if_short(
-                lambda: fit_layer(self, as_trials(X, y, place, distributed, **options)), distributed
+                lambda: fit_and_set_state(self, as_trials(X, y, place, distributed, **options)),
+                distributed,
             )
             if device is not None:
                 self.to(place)
             warn_once([self])
-        if self.trainable:
-            check_optimizers([self], former)
         return self
 
+    def reset_parameters(self) -> None:
+        """Forget the fit of this layer and of the layers inside it, as if they were newly built.
+
+        The fitted tensors are removed, so build the optimizer anew after the next fit. `freeze`
+        and `unfreeze` are undone if they were called on the fitted layer.
+        """
+        for layer in reversed(fitted_layers(self)):
+            if layer._trainable_before is not None:
+                layer.trainable, layer._trainable_before = layer._trainable_before, None
+                layer.requires_grad_(layer.trainable)
+            if layer.input_shape is not None:
+                layer._forget_fit()
+
     def freeze(self) -> Self:
-        """Keep the parameters as they are in training. Returns the layer."""
+        """Keep the parameters as they are in training.
+
+        Returns
+        -------
+        self : FittedLayer
+        """
         return self._set_trainable(False)
 
     def unfreeze(self) -> Self:
-        """Let training change the parameters. Returns the layer."""
-        if self._is_left_out and is_left_out([self]):
-            warn_left_out(self, stacklevel=2)
-        self._is_left_out = False
+        """Let training change the parameters, if the optimizer was built after the fit.
+
+        Returns
+        -------
+        self : FittedLayer
+        """
         return self._set_trainable(True)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
     ) -> Any:
-        """Load a saved state, whatever its ranks. A failed load changes nothing."""
+        """Load a saved state, whatever its ranks. A failed load changes nothing.
+
+        Parameters
+        ----------
+        state_dict : mapping
+            The `state_dict()` of a layer of this class.
+        strict, assign : bool
+            As for `torch.nn.Module.load_state_dict`.
+
+        Returns
+        -------
+        keys : NamedTuple
+            torch's `missing_keys` and `unexpected_keys`.
+        """
         with restored_on_failure([self], values=True):
             return super().load_state_dict(state_dict, strict, assign)
 
     def fit_state(self, trials: Trials) -> State:
-        """Return the fitted tensors by name. Floats get the data's type and device afterwards.
+        """Compute the fitted tensors. A subclass must define this.
 
-        `trials.gather()` gives all trials and their class numbers on the CPU, and
-        `trials.sum(statistic)` adds up `statistic(X, numbers)`, a list of tensors, over chunks.
-        Neither applies `sample_weight`, which `trials.gather_weights()` gives.
+        Parameters
+        ----------
+        trials : Trials
+            `trials.gather()` returns all trials and their class indices on the CPU, and
+            `trials.sum(statistic)` adds up `statistic(X, class_indices)`, a list of tensors, over
+            chunks. Neither applies `sample_weight`, which `trials.gather_weights()` returns.
+
+        Returns
+        -------
+        state : dict of str to Tensor
+            With the names and shapes of `axes`. Floats get the data's dtype and device afterwards.
         """
         raise NotImplementedError
 
     def check_input(self, X: Any) -> Tensor:
-        """Return floating-point trials of the fitted shape. Tensors' values are not inspected."""
+        """Check that the layer is fitted and that trials have the shape of the fit.
+
+        Parameters
+        ----------
+        X : array or Tensor of shape (trials, D1, ..., DK)
+            The values of a tensor are not inspected.
+
+        Returns
+        -------
+        X : Tensor of shape (trials, D1, ..., DK)
+            In a floating-point dtype.
+        """
         shape = require_fit(self)
         X = (
             as_floats(X)
@@ -169,18 +240,47 @@ class FittedLayer(nn.Module):
         return X
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
-        """Refuse trials too large to fit, before they are read. By default, none are."""
+        """Refuse trials that are too large to fit, before they are read. By default, none are.
+
+        Parameters
+        ----------
+        trial_shape : sequence of int
+            (D1, ..., DK), or empty if the shape is not known yet.
+        """
 
     def fit_warning(self) -> str | None:
-        """Return what to warn about after a fit. By default, nothing."""
+        """Describe what went wrong in the last fit, such as a lack of convergence.
+
+        Returns
+        -------
+        message : str or None
+            The text of a `ConvergenceWarning`. By default, None.
+        """
         return None
 
     def axes_of(self, state: State) -> Axes:
-        """Return the axes that a state must have. Override it if `axes` cannot say that."""
+        """Give the axes that a state must have. Override it if they depend on the fit.
+
+        Parameters
+        ----------
+        state : dict of str to Tensor
+            The layer's own tensors, from a fit or a load.
+
+        Returns
+        -------
+        axes : dict
+            In the form of `axes`, which is the default.
+        """
         return self.axes
 
     def register_state(self, state: State) -> None:
-        """Make a checked state's tensors the layer's own. Override it to build submodules."""
+        """Register a state's tensors as parameters and buffers. Override it to build submodules.
+
+        Parameters
+        ----------
+        state : dict of str to Tensor
+            Already checked against `axes_of`.
+        """
         for name, tensor in state.items():
             if name in self.parameter_names:
                 self.register_parameter(name, nn.Parameter(tensor, self.trainable))
@@ -188,11 +288,32 @@ class FittedLayer(nn.Module):
                 self.register_buffer(name, tensor)
 
     def upgrade_state(self, state: State) -> State:
-        """Return a state that may be of an earlier format in today's. By default, as it is."""
+        """Convert a state that an earlier release may have saved.
+
+        Parameters
+        ----------
+        state : dict of str to Tensor
+            The saved tensors of this layer and of those inside it.
+
+        Returns
+        -------
+        state : dict of str to Tensor
+            In the current format. By default, the same.
+        """
         return state
+
+    def _forget_fit(self) -> None:
+        """Undo `register_state` on this fitted layer. Extend it to remove submodules and caches."""
+        own = _split_state(self, self.state_dict())[-1][2]
+        for name in own.keys() & {*self.axes_of(own), "trial_shape"}:
+            if "." not in name:
+                delattr(self, name)
+        self.input_shape, self._facts = None, {"format_version": FORMAT_VERSION}
 
     def _set_trainable(self, trainable: bool) -> Self:
         for layer in fitted_layers(self):
+            if layer.is_fitted and layer._trainable_before is None:
+                layer._trainable_before = layer.trainable
             layer.trainable = trainable
         return self.requires_grad_(trainable)
 
@@ -203,7 +324,9 @@ def fitted_layers(model: nn.Module) -> list[FittedLayer]:
 
 
 def require_fit(layer: FittedLayer) -> tuple[int, ...]:
-    """Return the shape of the layer's trials, or say that it needs a fit."""
+    """Return the shape of the layer's trials, or raise `NotFittedError`."""
+    if layer.input_shape is None and (fit := fit_on_demand.get()):
+        fit(layer)
     if layer.input_shape is None:
         raise NotFittedError(
             f"This {type(layer).__name__} is not fitted yet. Call layer.fit(X, y) or "
@@ -213,7 +336,7 @@ def require_fit(layer: FittedLayer) -> tuple[int, ...]:
 
 
 def fact(layer: FittedLayer, name: str) -> Any:
-    """Return one of the integer buffers that describe a fit, as Python's own values."""
+    """Return one of the integer buffers that describe a fit, as Python integers or lists."""
     require_fit(layer)
     return layer._facts[name]
 
@@ -224,46 +347,54 @@ def moved_to(model: nn.Module) -> torch.device | None:
     return next((device for device in devices if device.type not in ("cpu", "meta")), None)
 
 
-def fit_layer(layer: FittedLayer, trials: Trials, *, in_place: bool = False) -> list[FittedLayer]:
-    """Fit a layer on checked trials, under `full_precision`. Returns as `set_state` does."""
+def fit_and_set_state(
+    layer: FittedLayer, trials: Trials, *, in_place: bool = False
+) -> list[FittedLayer]:
+    """Pass the result of a layer's `fit_state` to `set_state`. Call it under `full_precision`."""
     layer.check_sizes(trials.shape)
     state = layer.fit_state(trials)
     return set_state(layer, state, trials.shape, trials.example, in_place=in_place)
 
 
+fit_layer = fit_and_set_state
+
+
 def set_state(
     layer: FittedLayer, state: State, shape: Sequence[int], like: Tensor, *, in_place: bool = False
 ) -> list[FittedLayer]:
-    """Give a layer what a fit found. Returns it, and the layers inside it that the state covers.
+    """Give a layer the tensors that a fit has computed.
 
-    New tensors get the type and the device of `like`. `in_place` fills the present ones instead,
-    where the shapes allow.
+    Parameters
+    ----------
+    layer : FittedLayer
+    state : dict of str to Tensor
+        The tensors of the layer, and of any layers inside it.
+    shape : sequence of int
+        The shape of one trial.
+    like : Tensor
+        New tensors get its dtype and its device.
+    in_place : bool
+        Fill the present tensors instead, where the shapes allow.
+
+    Returns
+    -------
+    layers : list of FittedLayer
+        The layer, and those inside it that the state covers.
     """
     state = {k: v.to(like.dtype) if v.is_floating_point() else v for k, v in state.items()}
     state |= {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
-    parts = [(part, prefix, own) for part, prefix, own in _share_out(layer, state) if own]
+    parts = [(part, prefix, own) for part, prefix, own in _split_state(layer, state) if own]
     for part, prefix, own in parts:
         if fault := find_fault(own, part.axes_of(own), prefix):
             raise ValueError(f"{type(layer).__name__}.fit_state must follow axes: {fault}.")
-        if (in_place or part.has_fixed_shape) and _fits_into(part, own):
+        if (in_place or part.has_fixed_shape) and _has_same_shapes(part, own):
             tensors = part.state_dict(keep_vars=True)
             for name, value in own.items():
                 tensors[name].copy_(to_device(value, tensors[name].device, tensors[name].dtype))
-            _take_facts(part, own)
+            _remember_facts(part, own)
         else:
             _install(part, own, like.device)
     return [part for part, _, _ in parts]
-
-
-def check_optimizers(layers: Sequence[FittedLayer], former: Sequence[Tensor]) -> None:
-    """Warn if a fit has made trainable parameters that the model's optimizer does not have."""
-    old = set(former)
-    made = [layer for layer in layers if any(p not in old for p in layer.parameters())]
-    if made and is_left_out(made, former):
-        for layer in made:
-            layer._is_left_out = not layer.trainable
-        if trainable := [layer for layer in made if layer.trainable]:
-            warn_left_out(trainable[0], stacklevel=3)
 
 
 @contextmanager
@@ -290,22 +421,23 @@ def restored_on_failure(models: Iterable[nn.Module], *, values: bool = False) ->
 
 
 def warn_once(layers: Iterable[FittedLayer], *, depth: int = 1) -> None:
-    """Give one warning for all fits that ran out of sweeps, `depth` calls into this package."""
+    """Give one warning for all fits that did not converge, at the code `depth` calls above."""
     if messages := [message for layer in layers if (message := layer.fit_warning())]:
         warnings.warn(messages[0], ConvergenceWarning, stacklevel=2 + depth)
 
 
-def _share_out(layer: FittedLayer, state: State) -> Iterator[tuple[FittedLayer, str, State]]:
-    """Yield each layer inside a layer, and last that one, with its prefix and its own tensors."""
-    rest = dict(state)
+def _split_state(layer: FittedLayer, state: State) -> list[tuple[FittedLayer, str, State]]:
+    """Return each layer inside a layer, and last that one, with its prefix and its own tensors."""
+    rest, parts = dict(state), []
     for name, part in reversed(list(layer.named_modules())):
         if isinstance(part, FittedLayer):
             prefix = name and f"{name}."
             keys = [key for key in rest if key.startswith(prefix)]
-            yield part, prefix, {key.removeprefix(prefix): rest.pop(key) for key in keys}
+            parts.append((part, prefix, {key.removeprefix(prefix): rest.pop(key) for key in keys}))
+    return parts
 
 
-def _fits_into(layer: FittedLayer, state: State) -> bool:
+def _has_same_shapes(layer: FittedLayer, state: State) -> bool:
     present = layer.state_dict(keep_vars=True)
     return all(name in present and present[name].shape == v.shape for name, v in state.items())
 
@@ -313,17 +445,18 @@ def _fits_into(layer: FittedLayer, state: State) -> bool:
 def _install(layer: FittedLayer, state: State, device: torch.device) -> None:
     with torch.inference_mode(False):
         layout = torch.contiguous_format
-        layer.register_state(
-            {k: to_device(v.detach().clone(memory_format=layout), device) for k, v in state.items()}
-        )
-    _take_facts(layer, state)
+        own = {k: v.detach().clone(memory_format=layout) for k, v in state.items()}
+        # torch asks whether the names are taken, which must not start a fit.
+        Context().run(layer.register_state, {k: to_device(v, device) for k, v in own.items()})
+    _remember_facts(layer, state)
 
 
-def _take_facts(layer: FittedLayer, state: State) -> None:
+def _remember_facts(layer: FittedLayer, state: State) -> None:
     layer._facts = {name: state[name].tolist() for name in _FACTS if name in state}
     layer.input_shape = tuple(layer._facts["trial_shape"])
 
 
+# Pickled layers refer to the next two hooks by name.
 def _save_facts(layer: FittedLayer, state: State, prefix: str, _: Any) -> None:
     for name, value in layer._facts.items():
         if state[prefix + name] is not getattr(layer, name):  # `keep_vars` asks for the very ones
@@ -337,13 +470,13 @@ def _prepare_load(layer: FittedLayer, saved: State, prefix: str, *_: Any) -> Non
         return
     with restored_on_failure([layer]):  # an upgrade may swap the layers inside it
         state = _checked(layer, state, prefix)
-    own = list(_share_out(layer, state))[-1][2]
+    own = _split_state(layer, state)[-1][2]
     device = layer.format_version.device
     if "trial_shape" in own:
         # With the same shapes torch copies in place, and optimizers keep their tensors.
-        if not _fits_into(layer, own):
+        if not _has_same_shapes(layer, own):
             _install(layer, own, device)
-        _take_facts(layer, own)
+        _remember_facts(layer, own)
     # torch cannot copy between every pair of devices.
     saved.update(
         {prefix + k: v if device.type == "meta" else to_device(v, device) for k, v in state.items()}
@@ -373,7 +506,7 @@ def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
     inner, fault = "", None
     try:
         state = layer.upgrade_state(state)
-        for part, inner, own in _share_out(layer, state):
+        for part, inner, own in _split_state(layer, state):
             if fault := find_fault(own, part.axes_of(own), prefix + inner):
                 break
     except KeyError as error:
@@ -396,8 +529,11 @@ def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
 
 
 def unfitted_copy(model: Model) -> Model:
-    """Return a copy of a model in which every layer needs a fit."""
+    """Return a copy of a model whose layers are reset, but stay frozen or trainable as they are."""
     copy = deepcopy(model)
     for layer in fitted_layers(copy):
-        layer.input_shape = None
+        layer._trainable_before = None
+    for layer in fitted_layers(copy):
+        if layer.input_shape is not None:
+            layer.reset_parameters()
     return copy

@@ -16,7 +16,7 @@ class LDAHead(FittedLayer):
     Parameters
     ----------
     whiten : bool
-        Whiten by PCA first, and keep the components with F > 1, as the paper does.
+        Whiten by PCA first, and keep the components with an ANOVA F > 1, as the paper does.
     trainable : bool
         Let training change `weight` and `bias`.
 
@@ -40,7 +40,18 @@ class LDAHead(FittedLayer):
         return decode_labels(fact(self, "labels"))
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return logits, (trials, classes), for trials of the fitted shape."""
+        """Classify trials.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the layer was fitted on.
+
+        Returns
+        -------
+        logits : Tensor of shape (trials, classes)
+            In the order of `classes_`.
+        """
         X = self.check_input(X).flatten(1)
         scores = (X - self.mean.to(X.dtype)) * self.gain.to(X.dtype)
         return nn.functional.linear(scores, self.weight.to(X.dtype), self.bias.to(X.dtype))

@@ -32,28 +32,30 @@ class BTTDALayer(FittedLayer):
     Parameters
     ----------
     n_blocks : int
-        The most blocks to fit. The fit stops earlier when nothing is left to explain.
+        The maximum number of blocks. The fit stops earlier when nothing is left to explain.
     theta : float in [0, 1], optional
         Gives each block and mode the smallest rank whose share of the residual's scatter exceeds
         it. With neither `theta` nor `ranks`, it is 0.1.
     ranks : int, sequence of int, or one such sequence per block, optional
-        The ranks outright: for all modes, or for each.
+        Explicit ranks, for all modes or for each, in place of `theta`.
     shrinkage : "lw", "oas" or float in [0, 1]
         How far to shrink the within-class scatter towards the identity.
     toeplitz : sequence of int
-        Modes whose noise is stationary: `(-1,)` for the time of ERPs.
+        Modes whose within-class covariance is stationary, and so Toeplitz:
+        `(-1,)` for the time of ERPs.
     output : "features", "reconstruction" or "sources"
         The cores, flattened and joined; the input as the blocks rebuild it; or the input
         through the blocks' first-mode filters, (trials, virtual channels, D2, ..., DK).
     trainable : bool
         Let training change the factors.
     tol : float
-        A block is done when a sweep turns its subspaces by less than this angle, in radians.
+        A block has converged when a sweep moves its subspaces by less than this angle, in radians.
     max_iter : int
-        The most sweeps for each block.
+        The maximum number of sweeps over the modes for each block.
     input_shape : sequence of int, optional
         The shape of one trial. With it and `ranks`, the layer has random orthonormal factors at
-        once: it can be trained without a fit, and a fit fills the same tensors.
+        once: it can be trained without a fit, a fit fills the same tensors, and
+        `reset_parameters` draws them again.
     orthonormal : bool
         Orthonormalise the weights each time they are used, so that training keeps them so.
 
@@ -110,7 +112,7 @@ class BTTDALayer(FittedLayer):
             require(is_shape and len(input_shape) > 0, "input_shape", "sizes >= 1", input_shape)
             self.input_shape, self.has_fixed_shape = tuple(map(int, input_shape)), True
             settings.toeplitz_modes(len(input_shape))
-            self.reset_parameters()
+            self._forget_fit()
 
     @property
     def is_fitted(self) -> bool:
@@ -120,16 +122,14 @@ class BTTDALayer(FittedLayer):
         first = self.blocks[0]
         return first.nmse < 1 or first.converged or first.n_sweeps > 0
 
-    def reset_parameters(self) -> None:
-        """Draw random factors again, if the layer was built with `input_shape`."""
-        if self.has_fixed_shape:
-            shape, like = require_fit(self), torch.empty(0, device=self.format_version.device)
-            with full_precision():
-                blocks = [random_block(shape, R) for R in Settings.of(self).given_ranks(shape)]
-                set_state(self, blocks_state(blocks), shape, like)
-
     def factors(self) -> tuple[list[list[Tensor]], list[list[Tensor]]]:
-        """Return each block's weights and patterns as the layer uses them. Differentiable."""
+        """Give the factors as the layer uses them. They are differentiable.
+
+        Returns
+        -------
+        weights, patterns : list of list of Tensor
+            For each block and each mode k, a matrix of shape (D_k, R_k).
+        """
         require_fit(self)
         weights = [list(block.weights) for block in self.blocks]
         if self.orthonormal:
@@ -147,7 +147,17 @@ class BTTDALayer(FittedLayer):
         return self._features_shape()
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the chosen `output` for trials of shape (trials, D1, ..., DK)."""
+        """Compute the chosen `output`.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the layer was fitted on.
+
+        Returns
+        -------
+        output : Tensor of shape (trials, *output_shape)
+        """
         if self.output == "reconstruction":
             return self.reconstruct(X)
         if self.output == "sources":
@@ -157,19 +167,60 @@ class BTTDALayer(FittedLayer):
         return self._features(self.check_input(X))
 
     def cores(self, X: Tensor) -> list[Tensor]:
-        """Return one (trials, R1, ..., RK) core for each block."""
+        """Project trials onto each block, after deflating by the blocks before it.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the layer was fitted on.
+
+        Returns
+        -------
+        cores : list of Tensor of shape (trials, R1, ..., RK)
+            One core tensor for each block.
+        """
         return extract_cores(self.check_input(X), *self.factors(), start=1)
 
     def reconstruct(self, X: Tensor) -> Tensor:
-        """Return the sum of the blocks' reconstructions, in the shape of `X`."""
+        """Add up the blocks' reconstructions of trials.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the layer was fitted on.
+
+        Returns
+        -------
+        reconstruction : Tensor of shape (trials, D1, ..., DK)
+        """
         return sum_of_blocks(self, self.cores(X))
 
     def freeze(self, blocks: int | Iterable[int] | None = None) -> Self:
-        """Keep some blocks, or all, as they are in training. Returns the layer."""
+        """Keep some blocks, or all, as they are in training.
+
+        Parameters
+        ----------
+        blocks : int or iterable of int, optional
+            The indices of the blocks. By default, all.
+
+        Returns
+        -------
+        self : BTTDALayer
+        """
         return super().freeze() if blocks is None else self._train_blocks(blocks, False)
 
     def unfreeze(self, blocks: int | Iterable[int] | None = None) -> Self:
-        """Let training change some blocks, or all. Returns the layer."""
+        """Let training change some blocks, or all, if the optimizer was built after the fit.
+
+        Parameters
+        ----------
+        blocks : int or iterable of int, optional
+            The indices of the blocks. By default, all.
+
+        Returns
+        -------
+        self : BTTDALayer
+        """
         return super().unfreeze() if blocks is None else self._train_blocks(blocks, True)
 
     def refit_patterns(self, X: Any, y: Any = None, *, distributed: bool | None = None) -> Self:
@@ -180,8 +231,16 @@ class BTTDALayer(FittedLayer):
 
         Parameters
         ----------
-        X, y, distributed
-            As for `fit`: the trials that reach this layer, with their labels.
+        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+            The trials that reach this layer.
+        y : array of shape (trials,), optional
+            The labels. Left out for a loader; for Epochs, the event codes by default.
+        distributed : bool, optional
+            Whether the data are this process's shard, as for `fit`.
+
+        Returns
+        -------
+        self : BTTDALayer
         """
         require_fit(self)
         with full_precision(), restored_on_failure([self], values=True):
@@ -235,9 +294,19 @@ class BTTDALayer(FittedLayer):
         super().register_state(state)
 
     def fit_warning(self) -> str | None:
-        late = [number for number, block in enumerate(self.blocks) if not block.converged]
-        blocks = f"Blocks {late} of a {type(self).__name__}"
-        return Settings.of(self).unconverged(blocks) if late else None
+        unconverged = [index for index, block in enumerate(self.blocks) if not block.converged]
+        blocks = f"Blocks {unconverged} of a {type(self).__name__}"
+        return Settings.of(self).unconverged(blocks) if unconverged else None
+
+    def _forget_fit(self) -> None:
+        if self.has_fixed_shape:  # draw random factors, into the same tensors
+            shape, like = require_fit(self), torch.empty(0, device=self.format_version.device)
+            with full_precision():
+                blocks = [random_block(shape, R) for R in Settings.of(self).given_ranks(shape)]
+                set_state(self, blocks_state(blocks), shape, like)
+        else:
+            super()._forget_fit()
+            self.blocks, self._index = cast("Sequence[Block]", nn.ModuleList()), None
 
     def _features(self, X: Tensor) -> Tensor:
         # Exported graphs and half precision have no triangular solve, and gain nothing by it.
@@ -252,22 +321,46 @@ class BTTDALayer(FittedLayer):
 
     def _train_blocks(self, blocks: int | Iterable[int], trainable: bool) -> Self:
         require_fit(self)
-        numbers, count = (
+        indices, count = (
             list(blocks) if isinstance(blocks, Iterable) else [blocks],
             len(self.blocks),
         )
-        rule = f"numbers from {-count} to {count - 1}"
-        require(all(-count <= number < count for number in numbers), "blocks", rule, numbers)
-        for number in numbers:
-            self.blocks[number].requires_grad_(trainable)
+        rule = f"indices from {-count} to {count - 1}"
+        require(all(-count <= index < count for index in indices), "blocks", rule, indices)
+        for index in indices:
+            self.blocks[index].requires_grad_(trainable)
         return self
 
 
 class HODALayer(BTTDALayer):
     """Higher-order discriminant analysis: one block, which returns its core tensor.
 
-    The parameters are those of `BTTDALayer`. With `output="features"`, trials of shape
-    (trials, D1, ..., DK) give a core of shape (trials, R1, ..., RK).
+    With `output="features"`, trials of shape (trials, D1, ..., DK) give a core of shape
+    (trials, R1, ..., RK).
+
+    Parameters
+    ----------
+    theta : float in [0, 1], optional
+        Gives each mode the smallest rank whose share of the scatter exceeds it. With neither
+        `theta` nor `ranks`, it is 0.1.
+    ranks : int or sequence of int, optional
+        Explicit ranks, for all modes or for each, in place of `theta`.
+    shrinkage : "lw", "oas" or float in [0, 1]
+        How far to shrink the within-class scatter towards the identity.
+    toeplitz : sequence of int
+        Modes whose within-class covariance is stationary: `(-1,)` for the time of ERPs.
+    output : "features", "reconstruction" or "sources"
+        The core; the input as the block rebuilds it; or the input through its first-mode filters.
+    trainable : bool
+        Let training change the factors.
+    tol : float
+        The fit has converged when a sweep moves the subspaces by less than this angle, in radians.
+    max_iter : int
+        The maximum number of sweeps over the modes.
+    input_shape : sequence of int, optional
+        The shape of one trial. With it and `ranks`, the layer has random factors at once.
+    orthonormal : bool
+        Orthonormalise the weights each time they are used, so that training keeps them so.
 
     References
     ----------

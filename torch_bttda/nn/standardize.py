@@ -13,8 +13,9 @@ from torch_bttda.io.reading import with_any_labels
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.state import Axes, State, trial_shape
 
-# Trials' offsets are drift if they hold more noise than the rest of the last axis does, and this
-# many times that of its average direction. Filtered EEG and its spectrograms stay under 10.
+# Trials' offsets count as drift if they have more within-class variance than the rest of the last
+# axis, and this many times that of its average direction.
+# Filtered EEG and its spectrograms stay under 10.
 DRIFT = 20
 
 
@@ -24,7 +25,7 @@ class Standardize(FittedLayer):
     Trials of order 1 are z-scored over the trials alone, and modes of size 1 are passed over.
     Two things are kept from setting the scale. Channels or samples that never vary in the fit
     give zeros. And if each trial's mean along the last axis is mostly drift, as it is without a
-    high-pass filter, that mean is scaled down until it is a minor part of the noise.
+    high-pass filter, that mean is scaled down until it is a minor part of the variance.
 
     If (channels, times) lack one channel of an average reference, and shrinkage would hide
     what that channel tells of the classes, the sum of the others is scaled up to its weight.
@@ -56,7 +57,21 @@ class Standardize(FittedLayer):
         sample_weight: Any = None,
         groups: Any = None,
     ) -> Self:
-        """Fit as any layer is fitted, except that only a loader needs labels. Returns the layer."""
+        """Fit the means and the gains. Only a loader needs labels.
+
+        Parameters
+        ----------
+        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+            The trials.
+        y : array of shape (trials,), optional
+            The labels. Without them, `boost` is 0.
+        device, distributed, sample_weight, groups
+            As for `FittedLayer.fit`.
+
+        Returns
+        -------
+        self : Standardize
+        """
         options = {"distributed": distributed, "sample_weight": sample_weight, "groups": groups}
         if y is not None:
             return super().fit(X, y, device, **options)
@@ -67,7 +82,17 @@ class Standardize(FittedLayer):
         return self
 
     def forward(self, X: Tensor) -> Tensor:
-        """Return the z-scores of trials, (trials, D1, ..., DK)."""
+        """Z-score trials.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the layer was fitted on.
+
+        Returns
+        -------
+        Z : Tensor of shape (trials, D1, ..., DK)
+        """
         X = self.check_input(X)
         varies = self.varies.to(X.dtype)
         Z = (X - self.mean.to(X.dtype)) * (self.gain.to(X.dtype) * varies)
@@ -80,7 +105,7 @@ class Standardize(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         modes = _pooled_modes(trials.shape)
-        unit, squares, sum_squares, noise_of_sum = _noise_moments(trials, modes)
+        unit, squares, sum_squares, channel_sum_variance = _within_class_moments(trials, modes)
         priors = trials.priors
         means = trials.summary.means / unit
 
@@ -95,14 +120,14 @@ class Standardize(FittedLayer):
 
         mean = average(trials.mean / unit)
         variance = average(squares + spread(means, mean))
-        offset_noise = sum_squares / count.square()
-        rest = average(squares) - offset_noise
-        kept = _share_to_keep(offset_noise, rest, count, trials)
-        offsets = offset_noise + spread(torch.stack([average(m) for m in means]), mean)
+        offset_variance = sum_squares / count.square()
+        rest = average(squares) - offset_variance
+        kept = _share_to_keep(offset_variance, rest, count, trials)
+        offsets = offset_variance + spread(torch.stack([average(m) for m in means]), mean)
         deviation = ((variance - offsets).clamp(min=0) + kept**2 * offsets).sqrt() * unit
         deviation = torch.where(variance > 0, deviation, 0.0)
         direction, boost = _no_boost(trials.shape, mean)
-        if is_like_a_channel(noise_of_sum, (rest * (unit / unit.max()) ** 2).flatten()):
+        if is_like_a_channel(channel_sum_variance, (rest * (unit / unit.max()) ** 2).flatten()):
             gains = reciprocal(deviation) * varies
             direction, boost = fit_boost(trials, gains, deviation.flatten())
         return {
@@ -142,7 +167,7 @@ def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
 
     The deviation is exactly zero where the values differ by rounding only.
     """
-    unit, squares, *_ = _noise_moments(trials, [])
+    unit, squares, *_ = _within_class_moments(trials, [])
     between = ((trials.summary.means - trials.mean) / unit).square()
     relative = (squares + torch.tensordot(trials.priors, between, 1)).sqrt()
     return trials.mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
@@ -154,7 +179,7 @@ def reciprocal(deviation: Tensor) -> Tensor:
 
 
 class _Moments(NamedTuple):
-    """A unit for each channel, and in it the within-class variances."""
+    """A scale for each channel (its peak magnitude), and within-class variances in that unit."""
 
     unit: Tensor
     of_entries: Tensor
@@ -162,14 +187,14 @@ class _Moments(NamedTuple):
     of_channel_sum: Tensor  # about each trial's mean over time, and in the largest unit
 
 
-def _noise_moments(trials: Trials, modes: list[int]) -> _Moments:
+def _within_class_moments(trials: Trials, modes: list[int]) -> _Moments:
     peak = trials.summary.peak
     peak = peak.amax(modes, keepdim=True) if modes else peak
     unit = torch.where(peak > 0, peak, 1.0)
     axes = [mode + 1 for mode in modes]
 
-    def squares(noise: Tensor) -> list[Tensor]:
-        E = noise.div_(unit.to(noise.device))
+    def squares(deviations: Tensor) -> list[Tensor]:
+        E = deviations.div_(unit.to(deviations.device))
         of_channel_sum = E.new_zeros(())
         if modes and _has_channels(trials.shape):
             shares = (unit / unit.max()).reshape(1, -1).to(E.device)
@@ -177,27 +202,27 @@ def _noise_moments(trials: Trials, modes: list[int]) -> _Moments:
             of_channel_sum = (total - total.mean(2, keepdim=True)).square().mean(2).sum()
         return [_pool(E, axes).square().sum(0), E.square_().sum(0), of_channel_sum]
 
-    sums = trials.total(squares(noise) for noise, _ in trials.noise())
+    sums = trials.total(squares(deviations) for deviations, _ in trials.noise())
     of_sums, of_entries, of_channel_sum = (total.cpu() / trials.counts.sum() for total in sums)
     return _Moments(unit, of_entries, of_sums, of_channel_sum)
 
 
 def _share_to_keep(offset: Tensor, rest: Tensor, count: Tensor, trials: Trials) -> float:
-    """Return the factor for trials' means, given the noise variance in them and in the rest.
+    """Return the factor for trials' means, given the within-class variance in them and in the rest.
 
     One factor serves all channels, so that spatial filters still cancel what they did before.
     """
-    judged = (count > 1) & (rest > _rounding(trials) ** 2 + 1e-13 * offset)
-    if not judged.any():
+    is_measurable = (count > 1) & (rest > _rounding(trials) ** 2 + 1e-13 * offset)
+    if not is_measurable.any():
         return 1.0
     # A root mean square, since a plain mean would hide a few drifting channels among steady ones.
-    ratio = float((offset / rest)[judged].square().mean().sqrt())
+    ratio = float((offset / rest)[is_measurable].square().mean().sqrt())
     per_direction = ratio * float(count.max() - 1)
     return (3 * per_direction) ** -0.5 if ratio > 1 and per_direction > DRIFT else 1.0
 
 
 def _has_channels(shape: tuple[int, ...]) -> bool:
-    """Whether trials are (channels, times), apart from modes of size 1."""
+    """Return whether trials are (channels, times), apart from modes of size 1."""
     return len([size for size in shape if size > 1]) == 2
 
 
@@ -229,7 +254,7 @@ MAX_CHANNELS = 1024
 
 
 def is_like_a_channel(of_sum: Tensor, of_channels: Tensor) -> bool:
-    """Whether the variance of the channels' sum is that of one more channel."""
+    """Return whether the variance of the channels' sum is that of one more channel."""
     live = of_channels[of_channels > 0]
     is_montage = 0 < len(live) <= len(of_channels) <= MAX_CHANNELS
     return is_montage and bool(VANISHING * live.min() < of_sum < QUIET * live.sum())
@@ -249,21 +274,23 @@ def fit_boost(trials: Trials, gains: Tensor, deviation: Tensor) -> tuple[Tensor,
         Z = (differences * gains.to(differences.device)).reshape(-1, *signal_shape(trials.shape))
         return Z - Z.mean(2, keepdim=True)
 
-    (within,) = trials.total([scatter(centred(noise), 1)] for noise, _ in trials.noise())
+    (within,) = trials.total([scatter(centred(deviations), 1)] for deviations, _ in trials.noise())
     within = within.cpu() / trials.counts.sum()
     contrasts = centred(trials.summary.means - trials.mean) * trials.counts.sqrt()[:, None, None]
     between = scatter(contrasts, 1) / (len(contrasts) - 1)
-    u, level = deviation / deviation.norm(), within.trace() / (deviation > 0).sum()
-    squared_length = level / (u @ within @ u)
+    u, mean_variance = deviation / deviation.norm(), within.trace() / (deviation > 0).sum()
+    squared_length = mean_variance / (u @ within @ u)
 
     def separation(v_squared: Tensor) -> Tensor:
         """Return the Fisher ratio of shrunk filters, and what chance would give."""
         target = torch.ones_like(u).diag() - u.outer(u) * v_squared / (1 + v_squared)
-        inverse = torch.linalg.inv(within + RIDGE * level * target)
+        inverse = torch.linalg.inv(within + RIDGE * mean_variance * target)
         return torch.stack([(inverse * between).sum(), (inverse * within).sum()])
 
-    (ratio, chance), (lifted, its_chance) = map(separation, (0 * squared_length, squared_length))
-    helps = lifted - its_chance > ratio - chance + HIDDEN * chance.maximum(ratio - chance)
+    (ratio, chance), (with_boost, its_chance) = map(
+        separation, (0 * squared_length, squared_length)
+    )
+    helps = with_boost - its_chance > ratio - chance + HIDDEN * chance.maximum(ratio - chance)
     return u, helps * ((1 + squared_length).sqrt() - 1)
 
 

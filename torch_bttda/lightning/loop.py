@@ -1,21 +1,38 @@
-"""Which trials a `Trainer` is going to train on."""
+"""Lightning's training loop as the driver needs it: its batches and its step."""
 
+import inspect
 import math
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from functools import partial
 from itertools import islice
+from types import MethodType
 from typing import Any
 
-from lightning.pytorch import Trainer
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from lightning_utilities.core.apply_func import apply_to_collection
+from torch import Tensor, nn
 from torch.utils import data
 
-from torch_bttda.data.batches import label_of_each_trial
+from torch_bttda.data.batches import label_of_each_trial, trials_of
 from torch_bttda.data.distributed import all_gather
-from torch_bttda.data.loaders import each_trial_once, is_ordered, sampler_of, warn_if_undersampled
-from torch_bttda.fitting.diagnostics import Rereadable, checksums, warn_if_random
+from torch_bttda.data.loaders import (
+    Rereadable,
+    checksums,
+    dataset_size,
+    each_trial_once,
+    is_ordered,
+    sampler_of,
+)
+from torch_bttda.fitting.diagnostics import warn_if_augmented, warn_if_undersampled, warn_of_leak
+from torch_bttda.fitting.tracing import Run
+from torch_bttda.fitting.training import TrainingLoop
 from torch_bttda.lightning import _compat
+
+# The most optimizers that a step with manual optimization is expected to unpack.
+MAX_OPTIMIZERS = 4
 
 
 def training_loader(trainer: Trainer) -> Any:
@@ -23,32 +40,59 @@ def training_loader(trainer: Trainer) -> Any:
     return _single(_compat.given_training_data(trainer))
 
 
-class Selection:
+def training_loop(trainer: Trainer, batches: "TrainingBatches") -> TrainingLoop:
+    """Describe the training of a trainer's module on some batches to the driver."""
+    module = trainer.lightning_module
+    # How many optimizers a manual step unpacks shows only by trying.
+    counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
+    steps: list[Run] = [partial(_dry_run, module, count) for count in counts]
+    if _compat.has_own(module, "forward"):
+        steps.append(lambda batch: module(_copy(trials_of(batch))))
+    synchronize = partial(_broadcast_weights, trainer)
+    return TrainingLoop(
+        module, batches, steps, batches.n_trials, batches.label_key, synchronize=synchronize
+    )
+
+
+class TrainingBatches:
     """This process's training batches as a step receives them, with each trial once.
 
-    Ranks that all read everything count it once too. `under_way` takes the loader that is in
-    use, and `quiet` leaves out the warnings.
+    Parameters
+    ----------
+    trainer : Trainer
+    label_key : int or str, optional
+        Where a batch has its labels.
+    quiet : bool
+        Leave out the warnings.
+    in_training : bool
+        Read the loader that training is using, instead of asking the user's code for one.
     """
 
     def __init__(
-        self, trainer: Trainer, label_key: int | str | None, *, quiet: bool, under_way: bool = False
+        self,
+        trainer: Trainer,
+        label_key: int | str | None,
+        *,
+        quiet: bool,
+        in_training: bool = False,
     ) -> None:
-        self._label_key, self._quiet = label_key, quiet
+        self.label_key, self._quiet = label_key, quiet
         self._receive = partial(_compat.as_step_receives, trainer)
-        self._given = _single(trainer.train_dataloader) if under_way else training_loader(trainer)
+        self._given = _single(trainer.train_dataloader) if in_training else training_loader(trainer)
         self._loader: Iterable[Any] = self._given
         self._sampler, self._is_random = None, False
-        n_batches = _length(self._given)
+        n_batches, self.n_trials = _length(self._given), dataset_size(self._given)
         if _is_indexed(self._given):
             own, self._sampler = sampler_of(self._given), _sampler_in_training(trainer, self._given)
             other = None if self._sampler is own else self._sampler
             self._loader = each_trial_once(self._given, sampler=other)
             if other is not None:
+                self.n_trials = dataset_size(data.DataLoader(self._given.dataset, sampler=other))
                 rounded = math.floor if self._given.drop_last else math.ceil
                 n_batches = rounded(len(other) / (self._given.batch_size or 1))
             if not quiet:
                 warn_if_undersampled(self._sampler)
-                self._is_random = warn_if_random(self)
+                self._is_random = warn_if_augmented(self)
         elif isinstance(self._given, data.DataLoader):
             self._loader = each_trial_once(self._given)
         self._limit(trainer, n_batches)
@@ -67,7 +111,7 @@ class Selection:
         if is_whole and theirs.dataset is getattr(ours, "dataset", None):
             return
         fitted, trained = (
-            {number for batch in loader for number in checksums(batch)}
+            {checksum for batch in loader for checksum in checksums(batch)}
             for loader in (self._loader, each_trial_once(theirs))
         )
         if not fitted <= trained:
@@ -79,7 +123,7 @@ class Selection:
             )
 
     def _limit(self, trainer: Any, n_batches: float) -> None:
-        """Stop where an epoch stops, if it always has the same trials. If not, say so."""
+        """Apply the trainer's batch limit if every epoch has the same trials, and warn if not."""
         limit: float = trainer.limit_train_batches  # overfit_batches and fast_dev_run set it too
         if isinstance(limit, float):
             limit = int(limit * n_batches) if n_batches < math.inf else n_batches
@@ -103,7 +147,7 @@ class Selection:
     def _shuffles(self, trainer: Trainer) -> bool:
         if self._sampler is None:
             return False
-        # Lightning deals out the draws of any other sampler to the ranks at random.
+        # Lightning shuffles the indices of any other sampler as it shards them.
         is_sharded = isinstance(self._sampler, data.DistributedSampler)
         is_wrapped = _compat.own_sampler(self._given.sampler) is not self._given.sampler
         if not is_sharded and (is_wrapped or _compat.will_shard(trainer, self._given)):
@@ -112,7 +156,7 @@ class Selection:
 
     def _lacks_a_class(self, part: Iterable[Any]) -> bool:
         def count(loader: Iterable[Any]) -> Counter[Any]:
-            labels = (label_of_each_trial(self._receive(b), self._label_key) for b in loader)
+            labels = (label_of_each_trial(self._receive(b), self.label_key) for b in loader)
             lists = (y.reshape(-1).tolist() if hasattr(y, "shape") else y for y in labels)
             return sum(all_gather(lambda: Counter(label for y in lists for label in y)), Counter())
 
@@ -123,14 +167,52 @@ class Selection:
 
     def _warn(self, option: str, reason: str) -> None:
         if not self._quiet:
-            warnings.warn(
-                f"{option} {reason}, so the layers are fitted on trials that training may never "
-                "see. To keep trials out of the fit, keep them out of the loader.",
-                stacklevel=2,
-            )
+            warn_of_leak(f"{option} {reason}")
+
+
+def _dry_run(module: LightningModule, n_optimizers: int, batch: Any) -> None:
+    """Run the training step on a shallow copy of the module that neither logs nor optimizes."""
+    stand_in, no_op = object.__new__(type(module)), _NoOp()
+    tools = ("log", "log_dict", "manual_backward", "toggle_optimizer", "untoggle_optimizer")
+    vars(stand_in).update(vars(module), **dict.fromkeys(tools, no_op))
+    optimizers = no_op if n_optimizers == 1 else [no_op] * n_optimizers
+    vars(stand_in)["optimizers"] = lambda *_, **__: optimizers
+    # torch.compile stores a wrapper of the step on the module, which is bound to the original.
+    step = inspect.unwrap(stand_in.training_step)
+    if inspect.ismethod(step) and step.__self__ is module:
+        vars(stand_in)["training_step"] = MethodType(step.__func__, stand_in)
+    takes_index = _compat.takes_batch_index(stand_in.training_step)
+    stand_in.training_step(_copy(batch), *([0] if takes_index else []))
+
+
+class _NoOp:
+    """Accepts any call, and any call of a method, and does nothing."""
+
+    def __call__(self, *args: Any, **kwargs: Any) -> None:
+        return None
+
+    def __getattr__(self, name: str) -> "_NoOp":
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self
+
+
+def _copy(batch: Any) -> Any:
+    """Keep a step that works in place away from a batch that is used again."""
+    return apply_to_collection(batch, Tensor, torch.clone, allow_frozen=True)
+
+
+def _broadcast_weights(trainer: Trainer) -> None:
+    """Give all processes the same modules in front of a layer; DDP does so only after the fit."""
+    if trainer.world_size > 1:
+        module = trainer.lightning_module
+        for tensor in (*module.parameters(), *module.buffers()):
+            if not nn.parameter.is_lazy(tensor):
+                tensor.copy_(trainer.strategy.broadcast(tensor.detach().cpu()))
 
 
 def _single(loader: Any) -> Any:
+    """Return the training data if they are one loader that can be read again, or raise."""
     if _compat.kind_of(loader, "LightningDataModule"):
         raise TypeError(
             f"This Trainer does not know {type(loader).__name__} as a data module. Import the "
@@ -162,7 +244,7 @@ def _length(loader: Any) -> float:
 
 
 def _sampler_in_training(trainer: Any, loader: data.DataLoader[Any]) -> Any:
-    """Return the sampler as Lightning is going to change it, but not dealt out at random."""
+    """Return the sampler as Lightning is going to change it, but without its random sharding."""
     sampler = sampler_of(loader)
     if sampler is not loader.sampler:  # a batch sampler picks the trials
         return sampler
