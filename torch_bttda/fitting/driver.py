@@ -196,7 +196,8 @@ class _Forward:
 
 def _is_sequence(module: nn.Module) -> TypeGuard[nn.Sequential]:
     """Return whether a module is known to pass its input through its children in turn."""
-    return type(module).forward is nn.Sequential.forward and not module._forward_pre_hooks
+    is_plain = isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
+    return is_plain and not module._forward_pre_hooks
 
 
 def _leading_layers(module: nn.Module) -> list[nn.Module]:
