@@ -17,9 +17,9 @@ from torch_bttda.lightning._compat import attached_trainer
 from torch_bttda.lightning.callback import FitLayers
 from torch_bttda.lightning.checkpoint import check_checkpoint, check_file, use_atomic_writes
 from torch_bttda.lightning.description import Description
+from torch_bttda.lightning.loop import training_loader
 from torch_bttda.lightning.metrics import SCORES, ChanceWatch, Score
 from torch_bttda.lightning.options import CALLBACK_OPTIONS, FIT_OPTIONS, MODEL_OPTIONS
-from torch_bttda.lightning.selection import training_loader
 from torch_bttda.nn.base import unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION
 
@@ -158,8 +158,13 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
+        # FitLayers goes first, so that it can shield the `setup` of the others until the model
+        # exists. Lightning would put a returned callback last.
+        trainer: Any = self.trainer
         callback = self._callback()
-        return [] if callback in self.trainer.callbacks else [callback]  # type: ignore[attr-defined]
+        others = [c for c in trainer.callbacks if c is not callback]
+        trainer.callbacks = [callback, *(c for c in others if type(c) is not _OwnFitLayers)]
+        return []
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         lr, weight_decay = self.hparams["lr"], self.hparams["weight_decay"]
