@@ -11,6 +11,8 @@ import pytest
 from sklearn.base import BaseEstimator, clone
 
 import torch_bttda
+from torch_bttda import _released_paths
+from torch_bttda.io import atomic_write
 
 PINNED = Path(__file__).with_name("signatures.txt")
 MODULES = ["", ".functional", ".simulate", ".interpret", ".plot", ".braindecode", ".lightning"]
@@ -70,6 +72,22 @@ def test_public_names_have_their_own_documentation(name):
 @pytest.mark.parametrize("kind", [k for k in CLASSES if issubclass(k, BaseEstimator)])
 def test_estimators_build_without_arguments_and_take_a_device(kind):
     assert clone(kind(device="cpu")).get_params() == {**kind().get_params(), "device": "cpu"}
+
+
+@pytest.mark.parametrize("path", _released_paths.MOVED)
+def test_a_released_import_path_has_the_names_of_its_successors(path):
+    module = importlib.import_module(f"torch_bttda.{path}")
+    assert module.__name__ == f"torch_bttda.{path}"
+    for name in _released_paths.MOVED[path].split():
+        successor = vars(importlib.import_module(f"torch_bttda.{name}"))
+        assert {key for key in successor if key[0] != "_"} <= vars(module).keys()
+
+
+def test_the_imports_of_the_released_manual_still_work():
+    from torch_bttda.inputs.files import read_recording
+    from torch_bttda.outputs import written_whole
+
+    assert (read_recording, written_whole) == (torch_bttda.read_recording, atomic_write)
 
 
 if __name__ == "__main__":

@@ -261,14 +261,15 @@ def test_a_block_reports_the_modes_in_which_it_dropped_toeplitz(fixed_shape):
     )
 
 
-def test_the_report_is_not_saved_and_does_not_outlive_its_fit():
+def test_the_report_is_saved_and_is_unknown_for_earlier_formats():
     X, y = classes_in_noise((5, 6))
     layer = BTTDALayer(1, ranks=1, toeplitz=(-1,), input_shape=(5, 6))
     assert layer.blocks[0].dropped_toeplitz is None
-    other = BTTDALayer(1, ranks=1).fit(X, y).state_dict()
-    assert layer.fit(with_a_noisy_edge(X), y).state_dict().keys() == other.keys()
-    assert not [key for key in other if "toeplitz" in key]
-    layer.load_state_dict(other)
+    state = BTTDALayer(1, ranks=1, toeplitz=(-1,)).fit(with_a_noisy_edge(X), y).state_dict()
+    layer.load_state_dict(state)
+    assert layer.blocks[0].dropped_toeplitz == (1,)
+    del state["blocks.0.nonstationary"]
+    layer.load_state_dict(state | {"format_version": torch.tensor(2)})
     assert layer.blocks[0].dropped_toeplitz is None
     layer.fit(with_a_noisy_edge(X), y).reset_parameters()
     assert layer.blocks[0].dropped_toeplitz is None

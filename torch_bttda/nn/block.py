@@ -39,16 +39,12 @@ class Block(nn.Module):
         The filters that give the block's core. Orthonormal until training moves them.
     patterns : ParameterList of shape (D_k, R_k)
         The activation patterns that map the core back to the data's space.
-    dropped_toeplitz : tuple of int, or None
-        The modes of `toeplitz`, counted from 0, in which the fit found that the noise is not
-        stationary, and used the plain within-class scatter instead. Empty if there are none. It is
-        not part of the state dict, so it is None after `load_state_dict`, as it is without a fit.
     """
 
-    dropped_toeplitz: tuple[int, ...] | None = None
     sweeps: Tensor
     is_converged: Tensor
     error: Tensor
+    nonstationary: Tensor
 
     def __init__(self, state: State, number: int, order: int, trainable: bool) -> None:
         super().__init__()
@@ -59,9 +55,8 @@ class Block(nn.Module):
 
         self.weights = factors("weights")
         self.patterns = factors("patterns")
-        for name in _RECORD:
+        for name in (*_RECORD, "nonstationary"):
             self.register_buffer(name, state[f"blocks.{number}.{name}"])
-        self.register_load_state_dict_pre_hook(_forget_report)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -83,36 +78,18 @@ class Block(nn.Module):
         """The share of the training data's energy that is left after this block."""
         return float(self.error)
 
+    @property
+    def dropped_toeplitz(self) -> tuple[int, ...] | None:
+        """The modes of `toeplitz`, counted from 0, whose noise turned out not to be stationary.
+
+        The fit used their plain within-class scatter instead. It is None without a fit, and for a
+        block that was saved before format 3.
+        """
+        flags = self.nonstationary.tolist() if hasattr(self, "nonstationary") else [-1]
+        return None if -1 in flags else tuple(mode for mode, flag in enumerate(flags) if flag)
+
 
 _RECORD = ("sweeps", "is_converged", "error")
-# A fit's state carries each block's report under this name, but a saved state does not.
-_REPORT = ".dropped_toeplitz"
-
-
-def report_state(name: str, dropped_toeplitz: tuple[int, ...] | None) -> State:
-    """Return the entry of a fit's state that reports on the block with this module name."""
-    if dropped_toeplitz is None:
-        return {}
-    return {name + _REPORT: torch.tensor(dropped_toeplitz, dtype=torch.int64)}
-
-
-def without_reports(state: State) -> State:
-    """Return the part of a fit's state that is saved."""
-    return {key: tensor for key, tensor in state.items() if not key.endswith(_REPORT)}
-
-
-def set_reports(model: nn.Module, state: State) -> None:
-    """Set `dropped_toeplitz` on each of a model's blocks that a fit's state has filled."""
-    for name, block in model.named_modules():
-        if isinstance(block, Block) and f"{name}.sweeps" in state:
-            modes = state.get(name + _REPORT)
-            block.dropped_toeplitz = None if modes is None else tuple(modes.tolist())
-
-
-def _forget_report(block: Block, saved: State, prefix: str, *_: Any) -> None:
-    """A load may fill a fitted block in place, and the old fit's report would then be wrong."""
-    if f"{prefix}sweeps" in saved:
-        block.dropped_toeplitz = None
 
 
 def random_block(shape: Sequence[int], ranks: Sequence[int]) -> BlockFit:
@@ -138,7 +115,9 @@ def blocks_state(blocks: Sequence[BlockFit]) -> State:
         state[f"{prefix}.sweeps"] = torch.tensor(block.n_sweeps)
         state[f"{prefix}.is_converged"] = torch.tensor(int(block.converged))
         state[f"{prefix}.error"] = torch.tensor(block.nmse, dtype=torch.float64)
-        state |= report_state(prefix, block.dropped_toeplitz)
+        dropped, modes = block.dropped_toeplitz, range(len(block.weights))
+        flags = [-1 if dropped is None else int(mode in dropped) for mode in modes]
+        state[f"{prefix}.nonstationary"] = torch.tensor(flags)
     return state
 
 
@@ -150,4 +129,5 @@ def blocks_axes(trial_shape: tuple[int, ...], ranks: list[list[int]]) -> Axes:
             shapes[f"blocks.{number}.weights.{mode}"] = shape
             shapes[f"blocks.{number}.patterns.{mode}"] = shape
         shapes.update({f"blocks.{number}.{name}": () for name in _RECORD})
+        shapes[f"blocks.{number}.nonstationary"] = (len(trial_shape),)
     return shapes

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_bttda.data.arrays import signal_shape
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 State = dict[str, Tensor]
 # For each tensor, its axes: sizes, or names that stand for the same size wherever they occur.
@@ -28,6 +28,17 @@ def check_version(version: int) -> None:
             f"This model was saved in format version {version}, newer than the {FORMAT_VERSION} "
             "that this torch-bttda reads. Upgrade torch-bttda."
         )
+
+
+def with_format_3_blocks(state: State) -> State:
+    """Give each block of an earlier format the key `nonstationary`, with -1 for "not known"."""
+    added = {}
+    for name, ranks in state.items():
+        prefix = name.removesuffix("block_ranks")
+        if prefix != name and ranks.ndim == 2 and state.get(f"{prefix}format_version", 3) < 3:
+            for index, own in enumerate(ranks):
+                added[f"{prefix}blocks.{index}.nonstationary"] = torch.full_like(own, -1)
+    return added | state
 
 
 def trial_shape(state: State) -> tuple[int, ...]:
