@@ -200,7 +200,7 @@ def test_epochs_bring_their_rate_and_are_matched_by_name():
     transformer = MorletTransformer().fit(epochs)
     shuffled = epochs.copy().reorder_channels(data.ch_names[::-1])
     np.testing.assert_allclose(transformer.transform(shuffled), Morlet(100)(data.X))
-    with pytest.raises(ValueError, match="epochs' rate, 100"):
+    with pytest.raises(ValueError, match="a rate of 100 Hz"):
         MorletTransformer(128).fit(epochs)
     with pytest.raises(ValueError, match="give sfreq"):
         transformer.fit(data.X)

@@ -40,7 +40,7 @@ def test_an_adapted_model_forgets_everything(name):
         reset(module)
     expected = fit_layers(MODELS[name](), NEW.X, NEW.y)
     for model in (by_loop, by_apply):
-        assert all(key.endswith("format_version") for key in model.state_dict())
+        assert all(key.endswith(("format_version", "input_info")) for key in model.state_dict())
         with pytest.raises(NotFittedError):
             model(torch.from_numpy(NEW.X))
         fit_layers(model, NEW.X, NEW.y)

@@ -1,1 +1,1 @@
-"""scikit-learn faces of the layers. Import them from `torch_bttda`."""
+"""The scikit-learn interfaces of the layers. Import them from `torch_bttda`."""
