@@ -84,6 +84,8 @@ MOVED = {
     "lightning.selection": "lightning.loop",
     "lightning.writers": "cli.writers",
     "study.cli": "cli.benchmark",
+    "study.statistics": "study.report",
+    "study.store": "study.evaluation",
     "study.peers": "study.decoders",
 }
 # The names in those modules that have changed too.

@@ -25,7 +25,7 @@ def save(day, order=(0, 1, 2, 3), **changes):
 
 
 @pytest.fixture(autouse=True)
-def _days(_isolated):
+def _days(isolated):
     Path(FOLDER).mkdir()
     for day in range(4):
         save(day, np.roll(range(4), day))

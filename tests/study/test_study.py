@@ -17,9 +17,8 @@ import torch_bttda
 from torch_bttda import BTTDAClassifierCV, cli, simulate
 from torch_bttda.cli.benchmark import parse
 from torch_bttda.study.decoders import decoder_names, make_decoder
-from torch_bttda.study.report import write_report
-from torch_bttda.study.statistics import p_value
-from torch_bttda.study.store import Score
+from torch_bttda.study.evaluation import Score
+from torch_bttda.study.report import p_value, write_report
 from torch_bttda.study.subjects import list_subjects
 
 CONFIGS = Path(__file__).parents[2] / "configs"

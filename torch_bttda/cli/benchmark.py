@@ -12,9 +12,8 @@ from jsonargparse import ArgumentError, ArgumentParser
 from torch_bttda.io.files import read_text
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import decoder_names
-from torch_bttda.study.evaluation import evaluate
+from torch_bttda.study.evaluation import Store, evaluate, write_json
 from torch_bttda.study.report import write_report
-from torch_bttda.study.store import Store, write_json
 from torch_bttda.study.subjects import list_subjects
 
 

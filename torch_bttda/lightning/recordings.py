@@ -17,7 +17,7 @@ from torch_bttda.data.labels import check_classes, plain_labels
 from torch_bttda.data.recording import Recording, naming_file
 from torch_bttda.io.files import find_files, read_file
 from torch_bttda.lightning.options import warn
-from torch_bttda.lightning.splits import PARTS, split, split_files
+from torch_bttda.lightning.splits import PARTS, split_files, split_trials
 
 
 @dataclass(eq=False)
@@ -139,7 +139,7 @@ class RecordingSet:
         if 1 in shares:
             parts[rest] = 1 + shares.index(1)
         elif groups:
-            parts[rest] = split(y, np.concatenate(groups)[rest], shares, seed)
+            parts[rest] = split_trials(y, np.concatenate(groups)[rest], shares, seed)
         else:
             files = self._each_trial(range(len(recordings)))
             parts[rest] = split_files(y, files[rest], shares, seed)

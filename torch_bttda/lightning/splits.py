@@ -10,7 +10,7 @@ PARTS = ("train", "val", "test")
 N_DRAWS = 200
 
 
-def split(
+def split_trials(
     y: np.ndarray, groups: np.ndarray | None, shares: tuple[float, float], seed: int
 ) -> np.ndarray:
     """Return each trial's part, as its index in `PARTS`, for a validation and a test share."""
@@ -19,47 +19,47 @@ def split(
         return _by_group(y, groups, shares, rng)
     parts = np.empty(len(y), dtype=np.uint8)
     for label in np.unique(y):
-        members = y == label
-        sizes = _sizes(int(members.sum()), shares)
+        is_in_class = y == label
+        sizes = _sizes(int(is_in_class.sum()), shares)
         if sizes[0] < 1:
             raise ValueError(
                 f"Every part of the split needs every class, but class {label.item()!r} is too "
-                f"small: it has {members.sum()} trials. Lower val_share or test_share, or set "
+                f"small: it has {is_in_class.sum()} trials. Lower val_share or test_share, or set "
                 "one to 0."
             )
-        parts[members] = rng.permutation(np.repeat(range(len(PARTS)), sizes))
+        parts[is_in_class] = rng.permutation(np.repeat(range(len(PARTS)), sizes))
     return parts
 
 
 def split_files(
     y: np.ndarray, files: np.ndarray, shares: tuple[float, float], seed: int
 ) -> np.ndarray:
-    """Split as `split` does, and keep files whole as far as there are enough of them."""
+    """Split as `split_trials` does, and keep files whole as far as there are enough of them."""
     if (n_files := len(np.unique(files))) == 1:
-        return split(y, None, shares, seed)
+        return split_trials(y, None, shares, seed)
     with suppress(ValueError):
-        return split(y, files, shares, seed)
+        return split_trials(y, files, shares, seed)
     shortage = f"{n_files} files cannot give every part of the split whole files with every class"
     if all(shares):
         with suppress(ValueError):
             # The test gets a whole file first, since it gives the figure that is reported.
-            parts = split(y, files, (0.0, shares[1]), seed)
-            parts[parts == 0] = split(y[parts == 0], None, (shares[0], 0.0), seed)
+            parts = split_trials(y, files, (0.0, shares[1]), seed)
+            parts[parts == 0] = split_trials(y[parts == 0], None, (shares[0], 0.0), seed)
             warn(f"{shortage}, so the validation trials are drawn from the training files.")
             return parts
     warn(f"{shortage}, so the trials are split whatever their file.")
-    return split(y, None, shares, seed)
+    return split_trials(y, None, shares, seed)
 
 
 def _by_group(
     y: np.ndarray, groups: np.ndarray, shares: tuple[float, float], rng: np.random.Generator
 ) -> np.ndarray:
-    names, membership = np.unique(groups, return_inverse=True)
+    names, is_in_clasship = np.unique(groups, return_inverse=True)
     classes, indices = np.unique(y, return_inverse=True)
     sizes = _sizes(len(names), shares)
     needed = np.count_nonzero(sizes) * len(classes)
     for _ in range(N_DRAWS if sizes[0] >= 1 else 0):
-        parts = rng.permutation(np.repeat(range(len(PARTS)), sizes))[membership]
+        parts = rng.permutation(np.repeat(range(len(PARTS)), sizes))[is_in_clasship]
         if len(np.unique(parts * len(classes) + indices)) == needed:
             return parts.astype(np.uint8)
     raise ValueError(
