@@ -19,7 +19,7 @@ from torch_bttda.models.imagery import ImageryNet
 from torch_bttda.models.stationary import StationaryLDA
 from torch_bttda.nn.affine import to_affine
 from torch_bttda.nn.base import FittedLayer
-from torch_bttda.nn.head import LDAHead
+from torch_bttda.nn.head import BTTDAHead, LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
 from torch_bttda.nn.standardize import Standardize
 from torch_bttda.transfer.layers import adapt_layers
@@ -34,6 +34,7 @@ __all__ = [
     "PARAFACDA",
     "BTTDAClassifier",
     "BTTDAClassifierCV",
+    "BTTDAHead",
     "BTTDALayer",
     "BandCovariances",
     "ERPDecoder",

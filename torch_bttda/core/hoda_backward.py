@@ -51,7 +51,7 @@ def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> Backwa
         unconverged = [b for b in unconverged if distance[b] >= settings.tol or kurtosis.is_due[b]]
         U.keep_updating(unconverged)
 
-    weights = [_fix_signs(U_k) for U_k in U.principal_bases(X.totals)]
+    weights = [fix_signs(U_k) for U_k in U.principal_bases(X.totals)]
     converged = [b not in unconverged for b in range(len(R))]
     by_mode = {k: regularizer.dropped_toeplitz() for k, regularizer in regularize.items()}
     dropped = [tuple(k for k in by_mode if by_mode[k][b]) for b in range(len(R))]
@@ -80,7 +80,7 @@ class _ProjectedScatters:
         return B.bmm(B.mT)
 
 
-def _fix_signs(U: Tensor) -> Tensor:
+def fix_signs(U: Tensor) -> Tensor:
     """Choose each column's sign so that its inner product with a rising ramp is positive.
 
     A plain sum would be zero for re-referenced filters, and the largest entry ties for

@@ -48,8 +48,7 @@ class Settings:
             "'lw', 'oas' or a number in [0, 1]",
             self.shrinkage,
         )
-        modes_ok = _is_sequence(self.toeplitz) and all(map(is_integer, self.toeplitz))
-        require(modes_ok, "toeplitz", "a sequence of modes, such as (-1,)", self.toeplitz)
+        _require_modes("toeplitz", self.toeplitz)
         require(isinstance(self.tol, Real) and 0 <= self.tol < math.inf, "tol", ">= 0", self.tol)
 
     @classmethod
@@ -59,9 +58,7 @@ class Settings:
 
     def toeplitz_modes(self, order: int) -> set[int]:
         """Return the Toeplitz modes of a tensor of some order, counted from 0."""
-        rule = f"modes from {-order} to {order - 1} (the trial axis does not count)"
-        require(all(-order <= k < order for k in self.toeplitz), "toeplitz", rule, self.toeplitz)
-        return {int(mode) % order for mode in self.toeplitz}
+        return _counted_from_zero("toeplitz", self.toeplitz, order)
 
     def given_ranks(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         """Return each block's ranks for trials of a shape, or none if `theta` picks them."""
@@ -95,6 +92,52 @@ class Settings:
         if is_count(ranks) or is_block(ranks):
             return True
         return _is_sequence(ranks) and len(ranks) == self.n_blocks and all(map(is_block, ranks))
+
+
+@dataclass(frozen=True)
+class AutoSettings:
+    """What the automatic fit may be told. `BTTDALayer` documents the field."""
+
+    ordered: Sequence[int] | None = None
+
+    def __post_init__(self) -> None:
+        if self.ordered is not None:
+            _require_modes("ordered", self.ordered)
+
+    def ordered_modes(self, order: int) -> set[int] | None:
+        """Return the ordered modes of a tensor of some order, counted from 0, if they are given."""
+        return None if self.ordered is None else _counted_from_zero("ordered", self.ordered, order)
+
+
+def settings_of(owner: Any) -> Settings | AutoSettings:
+    """Return the settings of a layer or an estimator whose `n_blocks` may be "auto"."""
+    if not isinstance(owner.n_blocks, str):
+        settings = Settings.of(owner)
+        rule = 'None unless n_blocks is "auto" (the paper\'s method has toeplitz instead)'
+        require(owner.ordered is None, "ordered", rule, owner.ordered)
+        return settings
+    require(owner.n_blocks == "auto", "n_blocks", 'an integer >= 1 or "auto"', owner.n_blocks)
+    for field in fields(Settings)[1:]:
+        value = getattr(owner, field.name)
+        if (tuple(value) if _is_sequence(value) else value) != field.default:
+            raise ValueError(
+                f'n_blocks="auto" takes its settings from the data, but got {field.name}={value!r}. '
+                "Leave that out, or give a number of blocks for the paper's method."
+                + " To name the time axis, use ordered."
+                * (field.name == "toeplitz")
+            )
+    return AutoSettings(owner.ordered)
+
+
+def _require_modes(name: str, modes: Any) -> None:
+    are_modes = _is_sequence(modes) and all(map(is_integer, modes))
+    require(are_modes, name, "a sequence of modes, such as (-1,)", modes)
+
+
+def _counted_from_zero(name: str, modes: Sequence[int], order: int) -> set[int]:
+    rule = f"modes from {-order} to {order - 1} (the trial axis does not count)"
+    require(all(-order <= k < order for k in modes), name, rule, modes)
+    return {int(mode) % order for mode in modes}
 
 
 def _is_sequence(value: Any) -> bool:

@@ -80,6 +80,11 @@ def gram(X: Tensor) -> Tensor:
     return torch.cat([torch.cat([gram(top), corner], 1), torch.cat([corner.T, gram(bottom)], 1)])
 
 
+def reciprocal(deviation: Tensor) -> Tensor:
+    """Return the gains that give unit variance, and zero for what never varies."""
+    return torch.where(deviation > 0, deviation.reciprocal(), 0.0)
+
+
 def trials_last(X: Tensor) -> Tensor:
     """Move the trial axis to the end, where every mode product has long rows to work on."""
     return X.reshape(len(X), -1).T.contiguous().reshape(*X.shape[1:], len(X))

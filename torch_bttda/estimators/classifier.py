@@ -3,18 +3,19 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 from torch import nn
 
-from torch_bttda.core.settings import MAX_ITER, TOL, Ranks
+from torch_bttda.checks import require
+from torch_bttda.core.settings import MAX_ITER, TOL, AutoSettings, Ranks, settings_of
 from torch_bttda.data.devices import Device
 from torch_bttda.estimators.base import ModuleClassifier, ModuleEstimator
 from torch_bttda.nn.affine import to_affine
 from torch_bttda.nn.block import Block
-from torch_bttda.nn.head import LDAHead
+from torch_bttda.nn.head import BTTDAHead, LDAHead
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize
 
@@ -63,14 +64,14 @@ class LinearClassifier(ModuleClassifier):
 
 @dataclass(repr=False, eq=False)
 class BTTDAClassifier(LinearClassifier, SolverEstimator):
-    """Standardisation, BTTDA and the LDA head, at given settings.
+    """Standardisation, BTTDA and the LDA head at given settings, or with "auto" a `BTTDAHead`.
 
     Parameters
     ----------
-    n_blocks, theta, ranks, shrinkage, toeplitz, tol, max_iter
+    n_blocks, theta, ranks, shrinkage, toeplitz, tol, max_iter, ordered
         As for `BTTDALayer`.
     whiten : bool
-        As for `LDAHead`.
+        As for `LDAHead`. With "auto" it must be left out.
     class_weight : "balanced" or dict, optional
         Multiplies the weight of each class's trials.
     device : str or torch.device, optional
@@ -79,7 +80,7 @@ class BTTDAClassifier(LinearClassifier, SolverEstimator):
     Attributes
     ----------
     module_ : nn.Sequential
-        `Standardize`, `BTTDALayer` and `LDAHead`.
+        `Standardize`, `BTTDALayer` and `LDAHead`; with "auto", one `BTTDAHead`.
     classes_ : ndarray, shape (classes,)
     coef_, intercept_ : ndarray
         The whole model as one linear map of flattened trials, as in scikit-learn.
@@ -92,13 +93,17 @@ class BTTDAClassifier(LinearClassifier, SolverEstimator):
     (100,)
     """
 
-    n_blocks: int = 4
+    n_blocks: int | Literal["auto"] = 4
     theta: float | None = None
     ranks: Ranks | None = None
     _: KW_ONLY
     whiten: bool = True
     class_weight: Any = None
+    ordered: Sequence[int] | None = None
 
     def build_module(self) -> nn.Sequential:
+        if isinstance(settings_of(self), AutoSettings):
+            require(self.whiten, "whiten", 'left out with n_blocks="auto"', self.whiten)
+            return nn.Sequential(BTTDAHead(ordered=self.ordered))
         layer = BTTDALayer(self.n_blocks, self.theta, self.ranks, **solver_options(self))
         return nn.Sequential(Standardize(), layer, LDAHead(whiten=self.whiten))

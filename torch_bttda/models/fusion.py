@@ -4,9 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_bttda.core.tensor import reciprocal
 from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fact
-from torch_bttda.nn.standardize import entry_moments, reciprocal
+from torch_bttda.nn.standardize import entry_moments
 from torch_bttda.nn.state import State, decode_labels, encode_labels
 
 # The noise that training adds to the backbone's input, whose own deviation is 1.

@@ -11,7 +11,7 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.data.arrays import as_tensor, check_shape
 from torch_bttda.data.devices import to_device
 from torch_bttda.nn.base import FittedLayer, require_fit
-from torch_bttda.nn.head import LDAHead
+from torch_bttda.nn.head import BTTDAHead, LDAHead
 from torch_bttda.nn.layers import BTTDALayer, HODALayer
 from torch_bttda.nn.standardize import Standardize
 
@@ -116,6 +116,9 @@ def _steps(module: nn.Module, path: str) -> list[nn.Module]:
     if isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward:
         names = {child: name for name, child in module.named_children()}
         return [step for child in module for step in _steps(child, f"{path}.{names[child]}")]
+    if type(module) is BTTDAHead:
+        require_fit(module)
+        return [*_steps(module.layer, f"{path}.layer"), *_steps(module.linear, f"{path}.linear")]
     if type(module) not in AFFINE or not getattr(module, "track_running_stats", True):
         raise ValueError(
             f"to_affine takes linear modules only, but {path} is a {type(module).__name__}, "

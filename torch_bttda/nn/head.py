@@ -1,13 +1,21 @@
-"""The linear discriminant head."""
+"""The heads: linear discriminant analysis, and automatic blocks with calibrated logits."""
+
+from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
+from torch_bttda.core.auto.fit import fit_auto
 from torch_bttda.core.lda import Discriminant, fit_head
+from torch_bttda.core.settings import AutoSettings
+from torch_bttda.core.tensor import reciprocal
 from torch_bttda.data.trials import Trials
-from torch_bttda.nn.base import FittedLayer, fact
-from torch_bttda.nn.standardize import entry_moments, reciprocal
-from torch_bttda.nn.state import Axes, State, decode_labels, encode_labels
+from torch_bttda.nn.base import FittedLayer, fact, require_fit
+from torch_bttda.nn.block import blocks_state
+from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.standardize import entry_moments
+from torch_bttda.nn.state import FORMAT_VERSION, Axes, State, decode_labels, encode_labels
 
 
 class LDAHead(FittedLayer):
@@ -69,6 +77,84 @@ class LDAHead(FittedLayer):
     def axes_of(self, state: State) -> Axes:
         n_classes = len(decode_labels(state["labels"].tolist()))
         return {**self.axes, "weight": (n_classes, "entries"), "bias": (n_classes,)}
+
+
+class BTTDAHead(FittedLayer):
+    """A classifier of tensors without settings: automatic blocks, and calibrated logits.
+
+    One fit takes the blocks, ranks, shrinkage and smoothness from the data, and gives little weight
+    to trials with artefacts. The trials need no `Standardize`. The fitted head is an affine map.
+
+    Parameters
+    ----------
+    ordered : sequence of int, optional
+        The modes along which the signal may be smooth, such as `(-1,)` for time. By default they
+        are the modes whose noise is about stationary.
+    trainable : bool
+        Let training change the blocks and the linear map.
+
+    Attributes
+    ----------
+    layer : BTTDALayer
+        The blocks, as `BTTDALayer("auto")` fits them.
+    linear : LDAHead
+        Holds the map from the blocks' cores to the logits. It is fitted together with the blocks.
+
+    Examples
+    --------
+    >>> from torch_bttda import BTTDAHead, simulate
+    >>> data = simulate.erp(300, 8)
+    >>> BTTDAHead().fit(data.X[:200], data.y[:200])(data.X[200:]).shape
+    torch.Size([100, 2])
+    """
+
+    def __init__(self, *, ordered: Sequence[int] | None = None, trainable: bool = False) -> None:
+        super().__init__(trainable)
+        self.layer = BTTDALayer("auto", trainable=trainable, ordered=ordered)
+        self.linear = LDAHead(whiten=False, trainable=trainable)
+
+    @property
+    def classes_(self) -> np.ndarray:
+        """The sorted labels, in the order of the logits."""
+        require_fit(self)
+        return self.linear.classes_
+
+    def forward(self, X: Tensor) -> Tensor:
+        """Classify trials.
+
+        Parameters
+        ----------
+        X : Tensor of shape (trials, D1, ..., DK)
+            Trials of the shape that the head was fitted on.
+
+        Returns
+        -------
+        logits : Tensor of shape (trials, classes)
+            In the order of `classes_`. Their softmax gives calibrated probabilities.
+        """
+        logits: Tensor = self.linear(self.layer(self.check_input(X)))
+        return logits
+
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        self.layer.check_sizes(trial_shape)
+
+    def fit_state(self, trials: Trials) -> State:
+        fit = fit_auto(trials, AutoSettings(self.layer.ordered).ordered_modes(len(trials.shape)))
+        parts = {
+            "layer": (blocks_state(fit.blocks), trials.shape),
+            "linear": (
+                head_state(fit.head, fit.mean, fit.deviation, trials.classes),
+                fit.mean.shape,
+            ),
+        }
+        state: State = {}
+        for name, (own, shape) in parts.items():
+            own |= {
+                "format_version": torch.tensor(FORMAT_VERSION),
+                "trial_shape": torch.tensor(shape),
+            }
+            state |= {f"{name}.{key}": tensor for key, tensor in own.items()}
+        return state
 
 
 def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:

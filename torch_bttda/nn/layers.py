@@ -3,16 +3,17 @@
 import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast
 
 import torch
 from torch import Tensor, nn
 
 from torch_bttda.checks import is_count, require
+from torch_bttda.core.auto.fit import fit_auto, fit_auto_patterns
 from torch_bttda.core.bttda import fit_blocks, fit_patterns
 from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
-from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
+from torch_bttda.core.settings import MAX_ITER, TOL, AutoSettings, Ranks, Settings, settings_of
 from torch_bttda.core.tensor import (
     FeatureIndex,
     expand,
@@ -38,8 +39,11 @@ class BTTDALayer(FittedLayer):
 
     Parameters
     ----------
-    n_blocks : int
+    n_blocks : int or "auto"
         The maximum number of blocks. The fit stops earlier when nothing is left to explain.
+        "auto" replaces the paper's solver by the automatic fit, which takes the blocks, ranks,
+        shrinkage and smoothness from the data. Then `theta`, `ranks`, `shrinkage`, `toeplitz`,
+        `tol`, `max_iter` and `input_shape` must be left out. To classify, use `BTTDAHead`.
     theta : float in [0, 1], optional
         Gives each block and mode the smallest rank whose share of the residual's scatter exceeds
         it. With neither `theta` nor `ranks`, it is 0.1.
@@ -65,6 +69,9 @@ class BTTDALayer(FittedLayer):
         `reset_parameters` draws them again.
     orthonormal : bool
         Orthonormalise the weights each time they are used, so that training keeps them so.
+    ordered : sequence of int, optional
+        For "auto", the modes along which the signal may be smooth, such as time and frequency.
+        By default they are the modes whose noise is about stationary.
 
     Attributes
     ----------
@@ -85,9 +92,11 @@ class BTTDALayer(FittedLayer):
     torch.Size([200, 24])
     """
 
+    ordered: Sequence[int] | None = None  # for layers that an earlier release pickled
+
     def __init__(
         self,
-        n_blocks: int = 4,
+        n_blocks: int | Literal["auto"] = 4,
         theta: float | None = None,
         ranks: Ranks | None = None,
         shrinkage: str | float = "lw",
@@ -99,6 +108,7 @@ class BTTDALayer(FittedLayer):
         *,
         input_shape: Sequence[int] | None = None,
         orthonormal: bool = False,
+        ordered: Sequence[int] | None = None,
     ) -> None:
         super().__init__(trainable)
         self.n_blocks = n_blocks
@@ -112,8 +122,11 @@ class BTTDALayer(FittedLayer):
         self.blocks = cast("Sequence[Block]", nn.ModuleList())
         require(output in OUTPUTS, "output", f"one of {OUTPUTS}", output)
         self.orthonormal = orthonormal
-        settings = Settings.of(self)
-        if input_shape is not None:
+        self.ordered = ordered
+        settings = settings_of(self)
+        if isinstance(settings, AutoSettings):
+            require(input_shape is None, "input_shape", 'None with n_blocks="auto"', input_shape)
+        elif input_shape is not None:
             require(ranks is not None, "ranks", "given with input_shape", ranks)
             is_shape = isinstance(input_shape, Sequence) and all(map(is_count, input_shape))
             require(is_shape and len(input_shape) > 0, "input_shape", "sizes >= 1", input_shape)
@@ -254,7 +267,10 @@ class BTTDALayer(FittedLayer):
             trials = as_trials(X, y, self.format_version.device, distributed)
             self.check_input(trials.example)
             weights = [list(map(to_host, U)) for U in self.factors()[0]]
-            fits = fit_patterns(trials, weights, Settings.of(self))
+            if isinstance(settings := settings_of(self), AutoSettings):
+                fits = fit_auto_patterns(trials, weights)
+            else:
+                fits = fit_patterns(trials, weights, settings)
             for block, fit in zip(self.blocks, fits, strict=True):
                 block.error.fill_(fit.nmse)
                 for parameter, A in zip(block.patterns, fit.patterns, strict=True):
@@ -278,7 +294,9 @@ class BTTDALayer(FittedLayer):
         check_modes(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
-        settings = Settings.of(self)
+        settings = settings_of(self)
+        if isinstance(settings, AutoSettings):
+            return blocks_state(fit_auto(trials, settings.ordered_modes(len(trials.shape))).blocks)
         if self.has_fixed_shape:
             self.check_input(trials.example)
         (blocks,) = fit_blocks([trials], settings)
@@ -303,7 +321,10 @@ class BTTDALayer(FittedLayer):
     def fit_warning(self) -> str | None:
         unconverged = [index for index, block in enumerate(self.blocks) if not block.converged]
         blocks = f"Blocks {unconverged} of a {type(self).__name__}"
-        return Settings.of(self).unconverged(blocks) if unconverged else None
+        settings = settings_of(self)
+        return (
+            settings.unconverged(blocks) if unconverged and isinstance(settings, Settings) else None
+        )
 
     def _forget_fit(self) -> None:
         if self.has_fixed_shape:  # draw random factors, into the same tensors

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor
 
-from torch_bttda.core.tensor import scatter
+from torch_bttda.core.tensor import reciprocal, scatter
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import Device, to_host
 from torch_bttda.data.trials import Trials
@@ -171,11 +171,6 @@ def entry_moments(trials: Trials) -> tuple[Tensor, Tensor]:
     between = ((trials.summary.means - trials.mean) / unit).square()
     relative = (squares + torch.tensordot(trials.priors, between, 1)).sqrt()
     return trials.mean, torch.where(relative > _rounding(trials), relative * unit, 0.0)
-
-
-def reciprocal(deviation: Tensor) -> Tensor:
-    """Return the gains that give unit variance, and zero for what never varies."""
-    return torch.where(deviation > 0, deviation.reciprocal(), 0.0)
 
 
 class _Moments(NamedTuple):

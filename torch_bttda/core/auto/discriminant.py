@@ -1,0 +1,158 @@
+"""The linear discriminant under the fitted prior, and the calibration of its probabilities."""
+
+from collections.abc import Iterator, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_bttda.core.auto.noise import WhitenedTrials, like_trials, weighted
+from torch_bttda.core.auto.prior import Prior, fit_prior
+from torch_bttda.core.batch import contract
+from torch_bttda.core.tensor import gram, multiply, reciprocal
+from torch_bttda.data.devices import for_solver, widen
+
+# The within-class covariance is measured in full among so many coordinates of the highest gains.
+N_COORDINATES = 256
+MAX_NEWTON_STEPS = 100
+# The scale of the gamma prior on the calibration's slope. It matters only with hardly any trials.
+SLOPE_SCALE = 10.0
+
+
+def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Tensor:
+    """Fit the weights of whitened trials on all trials, and then without each fold, in one pass.
+
+    Parameters
+    ----------
+    data : WhitenedTrials
+    candidates : sequence of Tensor, shape (candidates, D_k, D_k)
+        Each mode's kernels.
+
+    Returns
+    -------
+    Tensor, shape (1 + folds, classes, D1, ..., DK)
+        Scaled so that the scores of each problem have a within-class variance of about 1.
+    """
+    sums = multiply(data.sums, data.whitening, start=2)
+    sums, counts = _with_each_fold_left_out(sums.flatten(2)), _with_each_fold_left_out(data.counts)
+    shares = counts * reciprocal(counts.sum(1, keepdim=True))
+    # A class that is missing from a problem has a contrast of zero there.
+    scaling = reciprocal(counts.sqrt())[:, :, None]
+    Z = (sums - shares[:, :, None] * sums.sum(1, keepdim=True)) * scaling
+    Z = Z.mT.reshape(len(Z), *data.trials.shape, -1)
+    prior = fit_prior(Z, candidates)
+    z = contract(Z, prior.bases).reshape(sums.shape)
+
+    gains, top = prior.gains.topk(min(N_COORDINATES + 1, z.shape[2]))
+    # Measuring from the first gain that is left out keeps the result independent of which of
+    # several equal gains made the cut, and of the arbitrary basis that they share.
+    excess = (gains - gains[:, N_COORDINATES:].sum(1, keepdim=True)).sqrt()
+    top_of_classes = top[:, None].expand(-1, z.shape[1], -1)
+    means = contract((sums * scaling**2).mT, prior.bases).reshape(sums.shape)
+    covariance = _within_class_covariance(data, prior, top, means.gather(2, top_of_classes))
+
+    # With all gains at 1, this is LDA with the covariance shrunk towards the Kronecker product.
+    n_trials = counts.sum(1)[:, None, None]
+    trust = (n_trials / (n_trials + top.shape[1])).clamp(min=1 / 2)
+    identity = torch.eye(top.shape[1], dtype=z.dtype)
+    correction = trust * (covariance - identity) * excess[:, None] * excess[:, :, None]
+    roots = gains.sqrt()[:, None]
+    system = for_solver(correction + identity)
+    right = (z.gather(2, top_of_classes) * roots).mT.to(system.device)
+    solution = torch.cholesky_solve(right, torch.linalg.cholesky_ex(system)[0]).mT.cpu()
+    W = (z * prior.gains[:, None]).scatter_(2, top_of_classes, solution * roots) * scaling
+
+    W_top = W.gather(2, top_of_classes)
+    variances = W.square().sum(2) + (W_top @ (trust * (covariance - identity)) * W_top).sum(2)
+    W = W * reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
+    return contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
+
+
+def _with_each_fold_left_out(sums: Tensor) -> Tensor:
+    """Turn sums over each fold into the sum over all folds, followed by those over all but one."""
+    keeps = 1 - torch.eye(len(sums) + 1, dtype=sums.dtype)[:, 1:]
+    return torch.tensordot(keeps, sums, 1)
+
+
+def _within_class_covariance(
+    data: WhitenedTrials, prior: Prior, top: Tensor, means: Tensor
+) -> Tensor:
+    """Return each problem's covariance of the coordinates `top`, whose class means are `means`."""
+    trials, origin = data.trials, like_trials(data.mean, data.trials)
+    filters, positions = [], []
+    for b in range(len(top)):
+        # The coordinates lie in the leading corner of the rotated tensor, so only that is computed.
+        indices = torch.unravel_index(top[b], trials.shape)
+        corner = [int(index.max()) + 1 for index in indices]
+        factors = zip(data.whitening, prior.bases, corner, strict=True)
+        filters.append([like_trials(L @ V[b, :, :R], trials) for L, V, R in factors])
+        numbering = torch.arange(torch.Size(corner).numel()).view(corner)
+        positions.append(numbering[indices].to(origin.device))
+
+    def terms() -> Iterator[list[Tensor]]:
+        for chunk in data.ranking.read(trials):
+            centred, scatters = chunk.X - origin, []
+            weights = chunk.sample_weights * data.robust_weights[chunk.ranks]
+            for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
+                G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
+                E = G - like_trials(means[b, chunk.classes], trials)
+                scatters.append(
+                    gram(widen(weighted(E, (weights * (chunk.folds != b - 1)).sqrt())).T)
+                )
+            yield scatters
+
+    counts = _with_each_fold_left_out(data.counts).sum(1)
+    return torch.stack(trials.total(terms())).cpu() * reciprocal(counts)[:, None, None]
+
+
+def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
+    """Fit the logits `slope * scores + bias` to held-out scores, by Newton's method.
+
+    The objective is the log-likelihood plus `log(slope)`. That keeps the slope positive, and as
+    small as its standard error if the scores are useless. As in Platt scaling, the targets are
+    smoothed, so that the slope stays finite if the scores separate the classes.
+
+    Parameters
+    ----------
+    scores : Tensor, shape (trials, classes)
+    classes, weights : Tensor, shape (trials,)
+        The class indices and the weights of the trials.
+
+    Returns
+    -------
+    slope : float
+    bias : Tensor, shape (classes,)
+    """
+    n_classes, n_trials = scores.shape[1], float(weights.sum())
+    priors = classes.bincount(weights, n_classes) / n_trials
+    targets = torch.eye(n_classes, dtype=scores.dtype)[classes].lerp(priors, 1 / (n_trials + 1))
+
+    def objective(parameters: Tensor) -> Tensor:
+        logits = parameters[0] * scores + parameters[1:]
+        likelihood = weights @ (targets * logits.log_softmax(1)).sum(1)
+        # The last term bounds the slope where there are no scores, as with a single trial per class.
+        return likelihood + parameters[0].log() - parameters[0] / SLOPE_SCALE
+
+    parameters = torch.cat([scores.new_ones(1), priors.log()])
+    for _ in range(MAX_NEWTON_STEPS):
+        slope = parameters[0]
+        p = (slope * scores + parameters[1:]).softmax(1)
+        errors, spread = (
+            weights[:, None] * (targets - p),
+            scores - (p * scores).sum(1, keepdim=True),
+        )
+        of_slope = (errors * scores).sum() + 1 / slope - 1 / SLOPE_SCALE
+        gradient, weighted_p = torch.cat([of_slope[None], errors.sum(0)]), weights[:, None] * p
+        curvature = scores.new_empty(n_classes + 1, n_classes + 1)
+        curvature[0, 0] = (weighted_p * spread**2).sum() + slope**-2
+        curvature[0, 1:] = curvature[1:, 0] = (weighted_p * spread).sum(0)
+        # Adding the same to every bias changes nothing, so that direction is pinned by a constant.
+        curvature[1:, 1:] = weighted_p.sum(0).diag() - weighted_p.T @ p + n_trials / n_classes
+        curvature.diagonal().mul_(1 + 1e-12)
+        step, before = torch.linalg.solve(curvature, gradient), objective(parameters)
+        if gradient @ step < 1e-12 * n_trials:
+            parameters = parameters + step
+            break
+        while not objective(parameters + step) >= before and step.abs().max() > 1e-12:
+            step = step / 2
+        parameters = parameters + step
+    return float(parameters[0]), parameters[1:]

@@ -1,0 +1,231 @@
+"""The automatic fit: from trials to blocks, and to the calibrated logits of their cores."""
+
+import math
+from collections.abc import Container, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_bttda.core.auto.discriminant import calibrate, fit_discriminants
+from torch_bttda.core.auto.folds import gather_columns
+from torch_bttda.core.auto.noise import WhitenedTrials, like_trials, weighted, whiten
+from torch_bttda.core.auto.prior import N_SWEEPS, kernels, looks_ordered
+from torch_bttda.core.bttda import fit_patterns
+from torch_bttda.core.hoda_backward import fix_signs
+from torch_bttda.core.lda import Discriminant
+from torch_bttda.core.precision import one_thread_if
+from torch_bttda.core.residual import BlockFit
+from torch_bttda.core.scatter import MAX_MOMENTS
+from torch_bttda.core.settings import Settings
+from torch_bttda.core.tensor import (
+    Factors,
+    PrincipalAxes,
+    eigh,
+    expand,
+    joined_cores,
+    mode_product,
+    multiply,
+    reciprocal,
+    scatter,
+)
+from torch_bttda.data.arrays import check_modes
+from torch_bttda.data.devices import to_host, widen
+from torch_bttda.data.trials import Trials, numbered_trials
+
+# The share of the discriminant's energy that each truncation of its ranks may discard.
+TRUNCATION = 0.005
+# The most features that the blocks have together, unless the classes need more.
+MAX_FEATURES = 512
+# The calibration counts a trial in full up to this many times the median power.
+OUTLIER = 4.0
+
+
+class AutoFit(NamedTuple):
+    """The blocks, the head on their joined cores, and the cores' robust means and deviations."""
+
+    blocks: list[BlockFit]
+    head: Discriminant
+    mean: Tensor
+    deviation: Tensor
+
+
+class _Moments(NamedTuple):
+    """Weighted sums over the centred trials, in float64 on the host."""
+
+    cross: Tensor  # (features, entries): the products of the blocks' projections and the trials
+    energy: float
+
+
+def fit_auto(trials: Trials, ordered: Container[int] | None) -> AutoFit:
+    """Fit blocks and a calibrated head without settings, in five passes over the trials.
+
+    Parameters
+    ----------
+    trials : Trials
+    ordered : container of int, or None
+        The modes, counted from 0, along which the signal may be smooth. None detects them.
+
+    Returns
+    -------
+    AutoFit
+        In float64 on the host.
+    """
+    check_modes(trials.shape)
+    with one_thread_if(trials.n_trials * trials.example.numel() < 2**19):
+        data = whiten(trials)
+        candidates = [
+            kernels(noise, looks_ordered(noise) if ordered is None else k in ordered)
+            for k, noise in enumerate(data.modes)
+        ]
+        W = fit_discriminants(data, candidates)
+        weights, cores = _decompose(W[0], data)
+        moments, held_out = _last_pass(data, weights, expand(W[1:], data.whitening, start=2))
+        slope, bias = calibrate(*held_out)
+        blocks, deviation = _fit_patterns(data, weights, moments)
+    patterns = [block.patterns for block in blocks]
+    head = Discriminant(slope * _after_deflation(cores, weights, patterns), bias)
+    return AutoFit(blocks, head, joined_cores(data.mean[None], weights, patterns)[0], deviation)
+
+
+def fit_auto_patterns(trials: Trials, weights: Sequence[Factors]) -> list[BlockFit]:
+    """Fit only the patterns as `fit_auto` does, given each block's weights in float64."""
+    data = whiten(trials)
+    moments, _ = _last_pass(data, weights, torch.zeros_like(data.sums))
+    return _fit_patterns(data, weights, moments)[0]
+
+
+def _decompose(W: Tensor, data: WhitenedTrials) -> tuple[list[Factors], list[Tensor]]:
+    """Write the whitened discriminant, (classes, D1, ..., DK), as a sum of blocks.
+
+    Each block is one singular vector of the first mode, with a truncated higher-order SVD of its
+    share of the other modes. Returns their orthonormal weights and their (classes, R1, ..., RK)
+    coefficients, both for trials that are not whitened.
+    """
+    n_classes, n_entries = len(W), W[0].numel()
+    # Each class counts as much as it has trials, since the weights of a rare class are noisy.
+    balanced = weighted(W, data.counts.sum(0).sqrt())
+    energies, sources = _falling(scatter(balanced, 1))
+    total, tolerance = float(energies.sum()), TRUNCATION
+    n_blocks = _rank(energies, tolerance * total)
+    slices = mode_product(balanced, sources[:, :n_blocks], 1)
+    spectra = [
+        [_falling(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
+    ]
+    # The patterns need every feature's product with every entry, which must fit in memory.
+    budget = max(min(MAX_FEATURES, MAX_MOMENTS // n_entries), 16 * n_classes)
+    while True:
+        n_blocks = _rank(energies, tolerance * total)
+        ranks = [
+            [_rank(values, tolerance * total / n_blocks) for values, _ in block]
+            for block in spectra[:n_blocks]
+        ]
+        if sum(map(math.prod, ranks)) <= budget:
+            break
+        tolerance *= 1.25
+
+    weights: list[Factors] = []
+    cores = []
+    for b, block_ranks in enumerate(ranks):
+        others = (V[:, :R] for (_, V), R in zip(spectra[b], block_ranks, strict=True))
+        bases = [sources[:, b : b + 1], *others]
+        filters = [L @ V for L, V in zip(data.whitening, bases, strict=True)]
+        weights.append([fix_signs(torch.linalg.qr(F).Q[None])[0] for F in filters])
+        change = [F.T @ U for F, U in zip(filters, weights[-1], strict=True)]
+        cores.append(multiply(multiply(W, bases, start=1), change, start=1))
+    return weights, cores
+
+
+def _falling(S: Tensor) -> tuple[Tensor, Tensor]:
+    values, vectors = eigh(S)
+    return values.flip(0), vectors.flip(1)
+
+
+def _rank(energies: Tensor, negligible: float) -> int:
+    """Return how many of some falling energies to keep, so that the rest is negligible."""
+    return max(1, int((energies.flip(0).cumsum(0) > negligible).sum()))
+
+
+def _last_pass(
+    data: WhitenedTrials, weights: Sequence[Factors], of_folds: Tensor
+) -> tuple[_Moments, list[Tensor]]:
+    """Return the sums for the patterns, and the arguments of `calibrate`.
+
+    `of_folds` is (folds, classes, D1, ..., DK): the discriminant that was fitted without each fold.
+    """
+    trials, (n_folds, n_classes) = data.trials, of_folds.shape[:2]
+    origin = like_trials(data.mean, trials)
+    discriminants = like_trials(of_folds.reshape(n_folds * n_classes, -1).T, trials)
+    # The first mode's filters of all blocks are applied at once, since that reads all the data.
+    first = like_trials(torch.cat([U[0] for U in weights], 1), trials)
+    others = [[like_trials(U_k, trials) for U_k in U[1:]] for U in weights]
+    n_features = sum(math.prod(U_k.shape[1] for U_k in U) for U in weights)
+    rows: list[tuple[Tensor, ...]] = []
+
+    def measure() -> Iterator[list[Tensor]]:
+        size = n_features, origin.numel()
+        cross = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
+        energy = cross.new_zeros(())
+        for chunk in data.ranking.read(trials):
+            centred, robust = chunk.X - origin, data.robust_weights[chunk.ranks]
+            scores = to_host(centred.flatten(1) @ discriminants).view(-1, n_folds, n_classes)
+            held_out = scores[torch.arange(len(scores)), chunk.folds]
+            counted = chunk.sample_weights * (OUTLIER * robust).clamp(max=1)
+            rows.append((held_out, chunk.classes, counted))
+
+            E = weighted(centred, (chunk.sample_weights * robust).sqrt())
+            sources = mode_product(E, first, 1)
+            projections = [
+                multiply(sources[:, b], U, start=1).reshape(len(E), -1)
+                for b, U in enumerate(others)
+            ]
+            flat = widen(E.flatten(1))
+            cross.addmm_(widen(torch.cat(projections, 1)).T, flat)
+            energy = energy + flat.square().sum()
+        yield [cross, energy]
+
+    cross, energy = trials.total(measure())
+    return _Moments(cross.cpu(), float(energy)), gather_columns(trials, rows)
+
+
+def _fit_patterns(
+    data: WhitenedTrials, weights: Sequence[Factors], moments: _Moments
+) -> tuple[list[BlockFit], Tensor]:
+    """Return the blocks with the paper's patterns of the centred trials, and the cores' deviations.
+
+    The forward model depends on the trials only through their products with the projections. So
+    it is fitted on a few surrogate trials with the same products, without reading the real ones.
+    """
+    cross = moments.cross.view(-1, *data.trials.shape)
+    gram = torch.cat([multiply(cross, U, start=1).flatten(1) for U in weights], 1)
+    gains = reciprocal(gram.diagonal().sqrt())
+    whitening = gains[:, None] * PrincipalAxes.of(gram * gains * gains[:, None]).whitening()
+    surrogates = torch.tensordot(whitening.T / math.sqrt(2), cross, 1)
+    surrogates = torch.cat([surrogates, -surrogates])  # which gives them a mean of zero
+    one_class = torch.zeros(len(surrogates), dtype=torch.int64)
+    fits = fit_patterns(numbered_trials(surrogates, one_class, np.zeros(1)), weights, Settings())
+
+    share = float(surrogates.square().sum()) / moments.energy
+    blocks = [
+        fit._replace(n_sweeps=N_SWEEPS, converged=True, nmse=max(0.0, 1 - share * (1 - fit.nmse)))
+        for fit in fits
+    ]
+    features = joined_cores(surrogates, weights, [block.patterns for block in blocks])
+    return blocks, (features.square().sum(0) / data.counts.sum()).sqrt()
+
+
+def _after_deflation(
+    cores: Sequence[Tensor], weights: Sequence[Factors], patterns: Sequence[Factors]
+) -> Tensor:
+    """Turn coefficients of the blocks' projections into those of their cores, (features, classes).
+
+    A block sees the trial less what the earlier blocks reconstruct. Their coefficients make up
+    for that, so the discriminant does not depend on the patterns.
+    """
+    later = torch.zeros_like(expand(cores[0], weights[0], start=1))
+    coefficients = []
+    for G, U, A in zip(cores[::-1], weights[::-1], patterns[::-1], strict=True):
+        coefficients.append((G + multiply(later, A, start=1)).flatten(1))
+        later += expand(G, U, start=1)
+    return torch.cat(coefficients[::-1], 1).T

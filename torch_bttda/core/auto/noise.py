@@ -1,0 +1,237 @@
+"""The noise model: a Kronecker product of one covariance for each mode, robust to artefacts.
+
+The covariances are those of the trials around their grand mean, and so use no labels. For a linear
+discriminant that makes no difference, and every inner fold can share them without a leak.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bttda.core.auto.folds import (
+    N_FOLDS,
+    Ranking,
+    gather_columns,
+    squared_distances,
+    weighted_median,
+    with_sample_weights,
+)
+from torch_bttda.core.regularization import oas
+from torch_bttda.core.tensor import Factors, eigh, multiply, reciprocal, scatter
+from torch_bttda.data.devices import to_device, to_host, widen
+from torch_bttda.data.trials import Trials
+
+# A mode's correlations are shrunk by LEAST + SLOPE * size / fibres, up to MOST.
+LEAST_SHRINKAGE, SHRINKAGE_SLOPE, MOST_SHRINKAGE = 0.02, 6.0, 0.5
+# All modes are updated from the same pass, and each would remove the correlations that they share.
+# So the first update takes only this power of the whitening.
+DAMPING = 0.6
+# The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
+MAX_RESTARTS = 4
+# Trials whose squared distance from the mean is less, relative to the peak, do not differ from it.
+SAME = 1e-26
+
+
+class ModeNoise(NamedTuple):
+    """One mode's noise: its deviations (D,), and its correlations (D, D) as measured and shrunk."""
+
+    deviations: Tensor
+    correlations: Tensor
+    shrunk: Tensor
+    n_fibres: float
+
+    @classmethod
+    def of(cls, S: Tensor, n_fibres: float, rounding: float) -> "ModeNoise":
+        """Return the noise of a mode's scatter. Entries that never vary get a deviation of 0."""
+        variances, size = S.diagonal(), len(S)
+        deviations = torch.where(variances > rounding**2 * variances.max(), variances, 0.0).sqrt()
+        gains = reciprocal(deviations)
+        R = (S * gains * gains[:, None]).fill_diagonal_(1)
+        # The rule is stronger than OAS on correlated modes, where OAS counts every fibre as an
+        # independent sample. On uncorrelated modes OAS is the stronger, and rightly so.
+        by_rule = min(LEAST_SHRINKAGE + SHRINKAGE_SLOPE * size / n_fibres, MOST_SHRINKAGE)
+        by_oas = oas(R.trace(), R.square().sum(), R.new_tensor(n_fibres), R.new_tensor(size))
+        shrunk = (R * (1 - max(by_rule, float(by_oas)))).fill_diagonal_(1)
+        return cls(deviations, R, shrunk, n_fibres)
+
+    def whitening(self, power: float = 1.0) -> Tensor:
+        """Return the symmetric whitening of the z-scored mode, or a power of it, as filters."""
+        return matrix_power(self.shrunk, -power / 2) * reciprocal(self.deviations)[:, None]
+
+
+class WhitenedTrials(NamedTuple):
+    """The trials with their noise model, robust weights and folds. Tensors are on the host.
+
+    Attributes
+    ----------
+    trials : Trials
+    ranking : Ranking
+    robust_weights : Tensor, shape (ranks,)
+        The weight of each rank of `ranking`. It is 1 for the median trial.
+    modes : list of ModeNoise
+    whitening : list of Tensor, shape (D_k, D_k)
+        The filters after which the noise has a variance of about 1 in every direction.
+    mean : Tensor, shape (D1, ..., DK)
+        The weighted mean of all trials.
+    sums, counts : Tensor, shapes (folds, classes, D1, ..., DK) and (folds, classes)
+        The weighted sums of the trials less `mean`, and the sums of the weights.
+    """
+
+    trials: Trials
+    ranking: Ranking
+    robust_weights: Tensor
+    modes: list[ModeNoise]
+    whitening: list[Tensor]
+    mean: Tensor
+    sums: Tensor
+    counts: Tensor
+
+
+class _FirstEstimate(NamedTuple):
+    """What the first pass gives. Whitened by it, the median trial has a mean square of about 1."""
+
+    ranking: Ranking
+    mean: Tensor
+    whitening: list[Tensor]
+    inverse: list[Tensor]  # takes whitened trials to trials that are multiplied by `gains`
+    gains: Tensor
+
+
+def whiten(trials: Trials) -> WhitenedTrials:
+    """Estimate the noise model by two steps of the flip-flop algorithm, with one pass for each."""
+    first = _first_estimate(trials)
+    n_classes, origin = len(trials.sizes), like_trials(first.mean, trials)
+    filters = [like_trials(L, trials) for L in first.whitening]
+    rows: list[tuple[Tensor, ...]] = []
+
+    def measure() -> Iterator[list[Tensor]]:
+        # In place: with large trials, a chunk is smaller than these sums.
+        size = N_FOLDS * n_classes, origin.numel()
+        sums = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
+        scatters = [sums.new_zeros(D, D) for D in trials.shape]
+        for chunk in first.ranking.read(trials):
+            centred = chunk.X - origin
+            E = multiply(centred, filters, start=1)
+            robust = widen(E.flatten(1)).square().mean(1).cpu().clamp(min=1).reciprocal()
+            weights, cells = chunk.sample_weights * robust, chunk.folds * n_classes + chunk.classes
+            rows.append((chunk.ranks, cells, chunk.sample_weights, robust))
+            members = (torch.arange(len(sums))[:, None] == cells) * weights
+            sums.addmm_(members.to(sums.device), widen(centred.flatten(1)))
+            E = weighted(E, weights.sqrt())
+            scatters = [S + widen(scatter(E, k + 1)) for k, S in enumerate(scatters)]
+        yield [sums, *scatters]
+
+    sums, *scatters = (total.cpu() for total in trials.total(measure()))
+    ranks, cells, sample_weights, robust = gather_columns(trials, rows)
+    # The median trial counts in full, even if the first estimate was too low for its power.
+    typical = weighted_median(robust, sample_weights)
+    weights, n_ranks = sample_weights * robust / typical, len(first.ranking.folds)
+    by_rank = ranks.bincount(weights, n_ranks) * reciprocal(ranks.bincount(sample_weights, n_ranks))
+
+    modes, whitening = _flip_flop_step(trials, scatters, first.inverse, 1.0)
+    variance = scatters[0].trace() / (typical * sample_weights.sum() * origin.numel())
+    whitening[0] = first.gains[:, None] * whitening[0] / variance.sqrt()
+
+    sums, counts = sums / typical, cells.bincount(weights, len(sums))
+    shift = sums.sum(0) / counts.sum()
+    return WhitenedTrials(
+        trials,
+        first.ranking,
+        by_rank,
+        modes,
+        whitening,
+        mean=to_host(origin) + shift.view(trials.shape),
+        sums=sums.addr_(counts, shift, alpha=-1).view(N_FOLDS, n_classes, *trials.shape),
+        counts=counts.view(N_FOLDS, n_classes),
+    )
+
+
+def _first_estimate(trials: Trials) -> _FirstEstimate:
+    """Estimate the mean and the covariances from trials that are scaled to unit length.
+
+    That bounds the influence of any trial, before anything is known of their typical power.
+    """
+    # Each slice of the first mode may have its own unit, as channels of different types do.
+    peak = trials.summary.peak.reshape(trials.shape[0], -1).amax(1)
+    gains = reciprocal(torch.where(peak > torch.finfo(trials.example.dtype).tiny, peak, 0.0))
+    scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), trials.mean
+    for _ in range(MAX_RESTARTS + 1):
+        ranking, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
+        mean = mean + shift * reciprocal(scale)
+        if shift.square().sum() <= median / 4:
+            break
+    identities = [torch.eye(D, dtype=torch.float64) for D in trials.shape]
+    modes, whitening = _flip_flop_step(trials, scatters, identities, DAMPING)
+    whitening[0] = whitening[0] * math.sqrt(mean.numel() / median)
+    # Entries that never vary make the filters singular, and stay zero either way.
+    inverse = [
+        torch.linalg.inv(L + (mode.deviations == 0).double().diag()) * (mode.deviations > 0)
+        for L, mode in zip(whitening, modes, strict=True)
+    ]
+    whitening[0] = gains[:, None] * whitening[0]
+    return _FirstEstimate(ranking, mean, whitening, inverse, gains)
+
+
+def _spatial_sign_pass(
+    trials: Trials, mean: Tensor, scale: Tensor
+) -> tuple[Ranking, Tensor, list[Tensor], float]:
+    """Pass over `(trial - mean) * scale`, with each trial divided by its squared norm as a weight.
+
+    Returns the ranking, the weighted mean, each mode's weighted scatter and the median squared norm.
+    """
+    origin, gain = like_trials(mean, trials), like_trials(scale, trials)
+    reference = mean.to(trials.sums_device), scale.to(trials.sums_device)
+    rows: list[tuple[Tensor, ...]] = []
+
+    def terms() -> Iterator[list[Tensor]]:
+        for X, classes, sample_weights in with_sample_weights(trials):
+            distances = squared_distances(X, *reference)
+            roots = (sample_weights / distances).sqrt().masked_fill_(distances < SAME, 0)
+            rows.append((distances, classes, sample_weights, roots))
+            E = weighted((X - origin) * gain, roots)
+            yield [weighted(E, roots).sum(0), *(scatter(E, k) for k in range(1, E.ndim))]
+
+    total, *scatters = (total.cpu() for total in trials.total(terms()))
+    distances, classes, sample_weights, roots = gather_columns(trials, rows)
+    if not roots.any():
+        raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
+    median = weighted_median(distances[roots > 0], sample_weights[roots > 0])
+    ranking = Ranking.of(*reference, distances, classes)
+    return ranking, total / roots.square().sum(), scatters, median
+
+
+def _flip_flop_step(
+    trials: Trials, scatters: Factors, inverse: Factors, power: float
+) -> tuple[list[ModeNoise], list[Tensor]]:
+    """Return each mode's noise and its new whitening, from the scatters of whitened trials.
+
+    `inverse` undoes the whitening of each mode. The new one keeps the trace of the scatter.
+    """
+    n_values = float(trials.counts.sum()) * math.prod(trials.shape)
+    rounding = max(torch.finfo(trials.example.dtype).eps, math.sqrt(SAME))
+    modes, whitening = [], []
+    for whitened, A in zip(scatters, inverse, strict=True):
+        S = A.T @ whitened @ A
+        modes.append(ModeNoise.of(S, n_values / len(S), rounding))
+        L = modes[-1].whitening(power)
+        whitening.append(L * (whitened.trace() / (L * (S @ L)).sum()).sqrt())
+    return modes, whitening
+
+
+def matrix_power(S: Tensor, power: float) -> Tensor:
+    """Return a power of a symmetric positive definite matrix."""
+    values, vectors = eigh(S)
+    return (vectors * values**power) @ vectors.T
+
+
+def like_trials(tensor: Tensor, trials: Trials) -> Tensor:
+    """Return a tensor in the type and on the device of the trials."""
+    return to_device(tensor, trials.example.device, trials.example.dtype)
+
+
+def weighted(X: Tensor, factors: Tensor) -> Tensor:
+    """Multiply each trial by its factor, which is on the host."""
+    return X * to_device(factors, X.device, X.dtype).view(-1, *[1] * (X.ndim - 1))

@@ -1,0 +1,170 @@
+"""The prior on the whitened class contrasts: a Kronecker product, fitted by empirical Bayes.
+
+Tensors here have a batch axis first, with one problem for all trials and one for each fold.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_bttda.core.auto.noise import ModeNoise, matrix_power
+from torch_bttda.core.batch import contract
+from torch_bttda.core.regularization import Toeplitz
+from torch_bttda.core.tensor import Factors, eigh
+
+N_SWEEPS = 2
+# The length scales of an ordered mode's Matérn kernels, in samples, beside no smoothing at all.
+LENGTH_SCALES = (1, 3, 9)
+# The share of a mode's prior that stays with its kernel. The rest follows the contrasts.
+KERNEL_SHARE = 0.3
+# In a shorter mode, almost any correlations look stationary.
+MIN_ORDERED = 5
+# The grid of the prior's scale, as powers of 10. A signal of scale 1 is as large as the standard
+# deviation of the noise's energy. A weaker one cannot be learnt, so it need not be considered.
+SCALES = (-0.25, 4.0, 10)
+
+
+class Prior(NamedTuple):
+    """A prior in its eigenbasis.
+
+    Attributes
+    ----------
+    bases : list of Tensor, shape (batch, D_k, D_k)
+        Each mode's eigenvectors, with the strongest first.
+    gains : Tensor, shape (batch, entries)
+        The posterior mean of a contrast is its coordinates in those bases times these gains.
+    """
+
+    bases: list[Tensor]
+    gains: Tensor
+
+
+def looks_ordered(noise: ModeNoise) -> bool:
+    """Whether a mode's noise is about stationary, as it is along time and not along channels.
+
+    That is so if the lag explains most of the variance of the partial correlations, or if the
+    correlations are Toeplitz up to sampling error, as those of white noise are.
+    """
+    size = len(noise.shrunk)
+    if size < MIN_ORDERED:
+        return False
+    precision = torch.linalg.inv(noise.shrunk)
+    deviations = precision.diagonal().sqrt()
+    both = torch.stack([noise.correlations, precision / deviations / deviations[:, None]])
+    rows, columns = torch.triu_indices(size, size, 1)
+    misfit, partial_misfit = (both - Toeplitz(both)(both))[:, rows, columns].square().sum(1)
+    freedom = len(rows) - (size - 1)
+    is_explained = partial_misfit / freedom < both[1, rows, columns].var() / 2
+    return bool(is_explained or misfit / freedom < 2 / noise.n_fibres)
+
+
+def kernels(noise: ModeNoise, is_ordered: bool) -> Tensor:
+    """Return the candidates for a mode's prior covariance after whitening, (candidates, D, D).
+
+    In a mode without an order, the signal is expected to be correlated as the noise is. In an
+    ordered one it may be smoother, and it tends to lie where the noise is strong.
+    """
+    size = len(noise.shrunk)
+    identity = torch.eye(size, dtype=torch.float64)
+    if not is_ordered:
+        return identity[None]
+    steps = torch.arange(size, dtype=torch.float64)
+    lags = math.sqrt(3) * (steps[:, None] - steps).abs()
+    smooth = [(1 + lags / n) * (-lags / n).exp() for n in LENGTH_SCALES if n <= size]
+    root = matrix_power(noise.shrunk, 1 / 4)
+    return _unit_diagonal(root @ torch.stack([identity, *smooth]) @ root)
+
+
+def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
+    """Fit the prior of whitened contrasts, one mode at a time.
+
+    Parameters
+    ----------
+    Z : Tensor, shape (batch, D1, ..., DK, classes)
+        Signal plus noise of variance 1, with `classes - 1` degrees of freedom in each entry.
+    candidates : sequence of Tensor, shape (candidates, D_k, D_k)
+        Each mode's `kernels`.
+
+    Returns
+    -------
+    Prior
+    """
+    n_problems, n_classes = len(Z), Z.shape[-1]
+    spectra = [_spectrum(K) for K in candidates]
+    start = [_spectrum(K.mean(0, keepdim=True)) for K in candidates]
+    values = [values_k.expand(n_problems, -1) for values_k, _ in start]
+    bases = [V.expand(n_problems, -1, -1) for _, V in start]
+    scales = torch.logspace(*SCALES, dtype=Z.dtype) / math.sqrt(Z[0, ..., 0].numel())
+    for k in list(reversed(range(len(candidates)))) * N_SWEEPS:
+        others = [j for j in range(len(candidates)) if j != k]
+        fibres = contract(Z.movedim(k + 1, -2), [bases[j] for j in others])
+        fibres = fibres.reshape(n_problems, Z.shape[k + 1], n_classes, -1)
+        variances = _outer([Z.new_ones(n_problems, 1), *(values[j] for j in others)])
+
+        evidence = _log_evidence(fibres, variances, *spectra[k], scales)
+        posterior = evidence.flatten(1).softmax(1).view_as(evidence)
+        scale = (posterior.sum(2) @ scales.log()).exp()[:, None]
+        kernel_values, V = start[k]
+        if len(candidates[k]) > 1:
+            kernel_values, V = _spectrum(torch.tensordot(posterior.sum(1), candidates[k], 1))
+
+        gains = _gain((scale * kernel_values)[:, :, None] * variances[:, None])
+        coordinates = (V.mT @ fibres.flatten(2)).view_as(fibres)
+        learnt = _contrast_covariance(coordinates, gains)
+        values[k], rotation = _spectrum(learnt.lerp(kernel_values.diag_embed(), KERNEL_SHARE))
+        bases[k] = V @ rotation
+    return Prior(bases, _gain(scale * _outer(values)))
+
+
+def _log_evidence(
+    fibres: Tensor, variances: Tensor, values: Tensor, vectors: Tensor, scales: Tensor
+) -> Tensor:
+    """Return the log marginal likelihood of each scale and kernel, (batch, scales, candidates).
+
+    `fibres` is (batch, D, classes, rest) in the other modes' eigenbases, where their prior has
+    the `variances` (batch, rest). `values` and `vectors` are those of the kernels.
+    """
+    n_classes = fibres.shape[2]
+    coordinates = vectors.mT @ fibres.flatten(2)[:, None]
+    energy = coordinates.square_().unflatten(3, (n_classes, -1)).sum(3)
+    signal = values[:, :, None] * variances[:, None, None]
+    terms = []
+    for scale in scales.tolist():
+        total = (signal * scale).add_(1)
+        terms.append((energy / total).add_(total.log_(), alpha=n_classes - 1).sum((2, 3)))
+    return torch.stack(terms, 1) / -2
+
+
+def _contrast_covariance(coordinates: Tensor, gains: Tensor) -> Tensor:
+    """Return the covariance that the contrasts suggest for a mode, in its kernel's eigenbasis.
+
+    Squaring the scatter favours its leading eigenvectors, which makes the ranks low.
+    """
+    filtered = (coordinates * gains.sqrt()[:, :, None]).flatten(2)
+    S, smoothing = _unit_diagonal(filtered @ filtered.mT), gains.mean(2).sqrt()
+    return _unit_diagonal(S @ S * smoothing[:, None] * smoothing[:, :, None])
+
+
+def _gain(signal: Tensor) -> Tensor:
+    """Return the Wiener gain for a signal of some variance in noise of variance 1."""
+    return signal / (signal + 1)
+
+
+def _outer(vectors: Factors) -> Tensor:
+    """Return the flattened outer product of (batch, D_k) vectors."""
+    return reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), vectors)
+
+
+def _spectrum(S: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues of covariances in falling order, and their eigenvectors."""
+    values, vectors = eigh(S)
+    return values.flip(-1).clamp_(min=0), vectors.flip(-1)
+
+
+def _unit_diagonal(S: Tensor) -> Tensor:
+    """Scale each matrix so that the mean of its diagonal is 1, unless it is zero."""
+    return S / S.diagonal(dim1=-2, dim2=-1).mean(-1).clamp(min=1e-100)[..., None, None]
