@@ -121,7 +121,7 @@ def settings_of(owner: Any) -> Settings | AutoSettings:
         value = getattr(owner, field.name)
         if (tuple(value) if _is_sequence(value) else value) != field.default:
             raise ValueError(
-                f'n_blocks="auto" takes its settings from the data, but got {field.name}={value!r}. '
+                f'n_blocks="auto" chooses its own settings, but got {field.name}={value!r}. '
                 "Leave that out, or give a number of blocks for the paper's method."
                 + " To name the time axis, use ordered."
                 * (field.name == "toeplitz")

@@ -140,21 +140,17 @@ class BTTDAHead(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         fit = fit_auto(trials, AutoSettings(self.layer.ordered).ordered_modes(len(trials.shape)))
-        parts = {
-            "layer": (blocks_state(fit.blocks), trials.shape),
-            "linear": (
-                head_state(fit.head, fit.mean, fit.deviation, trials.classes),
-                fit.mean.shape,
-            ),
+        linear = head_state(fit.head, fit.mean, fit.deviation, trials.classes)
+        return {
+            **_inner_state("layer", blocks_state(fit.blocks), trials.shape),
+            **_inner_state("linear", linear, fit.mean.shape),
         }
-        state: State = {}
-        for name, (own, shape) in parts.items():
-            own |= {
-                "format_version": torch.tensor(FORMAT_VERSION),
-                "trial_shape": torch.tensor(shape),
-            }
-            state |= {f"{name}.{key}": tensor for key, tensor in own.items()}
-        return state
+
+
+def _inner_state(name: str, state: State, shape: Sequence[int]) -> State:
+    """Return the state of a layer inside another, for trials of some shape."""
+    facts = {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
+    return {f"{name}.{key}": tensor for key, tensor in (state | facts).items()}
 
 
 def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:

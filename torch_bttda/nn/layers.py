@@ -321,10 +321,7 @@ class BTTDALayer(FittedLayer):
     def fit_warning(self) -> str | None:
         unconverged = [index for index, block in enumerate(self.blocks) if not block.converged]
         blocks = f"Blocks {unconverged} of a {type(self).__name__}"
-        settings = settings_of(self)
-        return (
-            settings.unconverged(blocks) if unconverged and isinstance(settings, Settings) else None
-        )
+        return Settings.of(self).unconverged(blocks) if unconverged else None
 
     def _forget_fit(self) -> None:
         if self.has_fixed_shape:  # draw random factors, into the same tensors

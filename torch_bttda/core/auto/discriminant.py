@@ -1,7 +1,8 @@
-"""The linear discriminant under the fitted prior, and the calibration of its probabilities."""
+"""The linear discriminant under the fitted prior."""
 
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,9 +14,6 @@ from torch_bttda.data.devices import for_solver, widen
 
 # The within-class covariance is measured in full among so many coordinates of the highest gains.
 N_COORDINATES = 256
-MAX_NEWTON_STEPS = 100
-# The scale of the gamma prior on the calibration's slope. It matters only with hardly any trials.
-SLOPE_SCALE = 10.0
 
 
 def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Tensor:
@@ -81,12 +79,11 @@ def _within_class_covariance(
     filters, positions = [], []
     for b in range(len(top)):
         # The coordinates lie in the leading corner of the rotated tensor, so only that is computed.
-        indices = torch.unravel_index(top[b], trials.shape)
+        indices = np.unravel_index(top[b].numpy(), trials.shape)
         corner = [int(index.max()) + 1 for index in indices]
         factors = zip(data.whitening, prior.bases, corner, strict=True)
         filters.append([like_trials(L @ V[b, :, :R], trials) for L, V, R in factors])
-        numbering = torch.arange(torch.Size(corner).numel()).view(corner)
-        positions.append(numbering[indices].to(origin.device))
+        positions.append(torch.from_numpy(np.ravel_multi_index(indices, corner)).to(origin.device))
 
     def terms() -> Iterator[list[Tensor]]:
         for chunk in data.ranking.read(trials):
@@ -95,64 +92,9 @@ def _within_class_covariance(
             for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
                 G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
                 E = G - like_trials(means[b, chunk.classes], trials)
-                scatters.append(
-                    gram(widen(weighted(E, (weights * (chunk.folds != b - 1)).sqrt())).T)
-                )
+                roots = (weights * (chunk.folds != b - 1)).sqrt()
+                scatters.append(gram(widen(weighted(E, roots)).T))
             yield scatters
 
     counts = _with_each_fold_left_out(data.counts).sum(1)
     return torch.stack(trials.total(terms())).cpu() * reciprocal(counts)[:, None, None]
-
-
-def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
-    """Fit the logits `slope * scores + bias` to held-out scores, by Newton's method.
-
-    The objective is the log-likelihood plus `log(slope)`. That keeps the slope positive, and as
-    small as its standard error if the scores are useless. As in Platt scaling, the targets are
-    smoothed, so that the slope stays finite if the scores separate the classes.
-
-    Parameters
-    ----------
-    scores : Tensor, shape (trials, classes)
-    classes, weights : Tensor, shape (trials,)
-        The class indices and the weights of the trials.
-
-    Returns
-    -------
-    slope : float
-    bias : Tensor, shape (classes,)
-    """
-    n_classes, n_trials = scores.shape[1], float(weights.sum())
-    priors = classes.bincount(weights, n_classes) / n_trials
-    targets = torch.eye(n_classes, dtype=scores.dtype)[classes].lerp(priors, 1 / (n_trials + 1))
-
-    def objective(parameters: Tensor) -> Tensor:
-        logits = parameters[0] * scores + parameters[1:]
-        likelihood = weights @ (targets * logits.log_softmax(1)).sum(1)
-        # The last term bounds the slope where there are no scores, as with a single trial per class.
-        return likelihood + parameters[0].log() - parameters[0] / SLOPE_SCALE
-
-    parameters = torch.cat([scores.new_ones(1), priors.log()])
-    for _ in range(MAX_NEWTON_STEPS):
-        slope = parameters[0]
-        p = (slope * scores + parameters[1:]).softmax(1)
-        errors, spread = (
-            weights[:, None] * (targets - p),
-            scores - (p * scores).sum(1, keepdim=True),
-        )
-        of_slope = (errors * scores).sum() + 1 / slope - 1 / SLOPE_SCALE
-        gradient, weighted_p = torch.cat([of_slope[None], errors.sum(0)]), weights[:, None] * p
-        curvature = scores.new_empty(n_classes + 1, n_classes + 1)
-        curvature[0, 0] = (weighted_p * spread**2).sum() + slope**-2
-        curvature[0, 1:] = curvature[1:, 0] = (weighted_p * spread).sum(0)
-        # Adding the same to every bias changes nothing, so that direction is pinned by a constant.
-        curvature[1:, 1:] = weighted_p.sum(0).diag() - weighted_p.T @ p + n_trials / n_classes
-        curvature.diagonal().mul_(1 + 1e-12)
-        step, before = torch.linalg.solve(curvature, gradient), objective(parameters)
-        if gradient @ step < 1e-12 * n_trials:
-            parameters = parameters + step
-            break
-        while not objective(parameters + step) >= before and step.abs().max() > 1e-12:
-            step = step / 2
-        parameters = parameters + step
-    return float(parameters[0]), parameters[1:]

@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.discriminant import calibrate, fit_discriminants
+from torch_bttda.core.auto.calibration import calibrate
+from torch_bttda.core.auto.discriminant import fit_discriminants
 from torch_bttda.core.auto.folds import gather_columns
 from torch_bttda.core.auto.noise import WhitenedTrials, like_trials, weighted, whiten
 from torch_bttda.core.auto.prior import N_SWEEPS, kernels, looks_ordered
@@ -35,9 +36,9 @@ from torch_bttda.data.devices import to_host, widen
 from torch_bttda.data.trials import Trials, numbered_trials
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
-TRUNCATION = 0.005
-# The most features that the blocks have together, unless the classes need more.
-MAX_FEATURES = 512
+TRUNCATION = 0.02
+# The blocks have at most so many features in all, unless there are very many classes.
+MAX_FEATURES, FEATURES_PER_CLASS = 128, 12
 # The calibration counts a trial in full up to this many times the median power.
 OUTLIER = 4.0
 
@@ -114,7 +115,7 @@ def _decompose(W: Tensor, data: WhitenedTrials) -> tuple[list[Factors], list[Ten
         [_falling(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
     ]
     # The patterns need every feature's product with every entry, which must fit in memory.
-    budget = max(min(MAX_FEATURES, MAX_MOMENTS // n_entries), 16 * n_classes)
+    budget = max(min(MAX_FEATURES, MAX_MOMENTS // n_entries), FEATURES_PER_CLASS * n_classes)
     while True:
         n_blocks = _rank(energies, tolerance * total)
         ranks = [
@@ -201,8 +202,9 @@ def _fit_patterns(
     gram = torch.cat([multiply(cross, U, start=1).flatten(1) for U in weights], 1)
     gains = reciprocal(gram.diagonal().sqrt())
     whitening = gains[:, None] * PrincipalAxes.of(gram * gains * gains[:, None]).whitening()
-    surrogates = torch.tensordot(whitening.T / math.sqrt(2), cross, 1)
-    surrogates = torch.cat([surrogates, -surrogates])  # which gives them a mean of zero
+    surrogates = torch.tensordot(whitening.T, cross, 1)
+    # A trial of zeros changes no product, but makes even a single surrogate differ from the mean.
+    surrogates = torch.cat([surrogates, torch.zeros_like(cross[:1])])
     one_class = torch.zeros(len(surrogates), dtype=torch.int64)
     fits = fit_patterns(numbered_trials(surrogates, one_class, np.zeros(1)), weights, Settings())
 

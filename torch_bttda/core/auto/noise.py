@@ -178,9 +178,9 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
 def _spatial_sign_pass(
     trials: Trials, mean: Tensor, scale: Tensor
 ) -> tuple[Ranking, Tensor, list[Tensor], float]:
-    """Pass over `(trial - mean) * scale`, with each trial divided by its squared norm as a weight.
+    """Pass over `(trial - mean) * scale`, weighting each trial by 1 over its squared norm.
 
-    Returns the ranking, the weighted mean, each mode's weighted scatter and the median squared norm.
+    Returns the ranking, the weighted mean and mode scatters, and the median squared norm.
     """
     origin, gain = like_trials(mean, trials), like_trials(scale, trials)
     reference = mean.to(trials.sums_device), scale.to(trials.sums_device)

@@ -24,8 +24,8 @@ KERNEL_SHARE = 0.3
 # In a shorter mode, almost any correlations look stationary.
 MIN_ORDERED = 5
 # The grid of the prior's scale, as powers of 10. A signal of scale 1 is as large as the standard
-# deviation of the noise's energy. A weaker one cannot be learnt, so it need not be considered.
-SCALES = (-0.25, 4.0, 10)
+# deviation of the noise's energy. A much weaker one cannot be learnt, so it is left out.
+SCALES = (-0.5, 4.0, 10)
 
 
 class Prior(NamedTuple):

@@ -1,0 +1,67 @@
+"""Probability calibration: one slope, and a bias for each class, from held-out scores."""
+
+import torch
+from torch import Tensor
+
+# The slope has the gamma prior `slope ** POWER * exp(-slope / SCALE)`.
+SLOPE_POWER, SLOPE_SCALE = 0.25, 3.0
+MAX_NEWTON_STEPS = 100
+
+
+def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
+    """Fit the logits `slope * scores + bias` by logistic regression, with Newton's method.
+
+    The slope's prior keeps it positive and below its standard error if the scores are useless,
+    and finite if they separate the classes.
+
+    Parameters
+    ----------
+    scores : Tensor, shape (trials, classes)
+        Held-out scores, of discriminants that should give a within-class variance of 1.
+    classes, weights : Tensor, shape (trials,)
+        The class indices and the weights of the trials.
+
+    Returns
+    -------
+    slope : float
+    bias : Tensor, shape (classes,)
+    """
+    n_classes, n_trials = scores.shape[1], float(weights.sum())
+    priors = classes.bincount(weights, n_classes) / n_trials
+    targets = torch.eye(n_classes, dtype=scores.dtype)[classes]
+    # The held-out trials took part in the whitening. If a mode is longer than it has fibres, that
+    # shrinks their scores, and a slope that made up for it would be too steep for new trials.
+    variance = float(weights @ scores.square() @ priors) / n_trials
+    if 1e-12 < variance < 1:
+        scores = scores / variance**0.5
+
+    def log_posterior(parameters: Tensor) -> Tensor:
+        slope, bias = parameters[0], parameters[1:]
+        likelihood = weights @ (targets * (slope * scores + bias).log_softmax(1)).sum(1)
+        return likelihood + SLOPE_POWER * slope.log() - slope / SLOPE_SCALE
+
+    parameters = torch.cat([scores.new_ones(1), priors.log()])
+    for _ in range(MAX_NEWTON_STEPS):
+        slope = parameters[0]
+        p = (slope * scores + parameters[1:]).softmax(1)
+        errors, mass = weights[:, None] * (targets - p), weights[:, None] * p
+        of_slope = (errors * scores).sum() + SLOPE_POWER / slope - 1 / SLOPE_SCALE
+        gradient = torch.cat([of_slope[None], errors.sum(0)])
+
+        spread = scores - (p * scores).sum(1, keepdim=True)
+        curvature = scores.new_empty(n_classes + 1, n_classes + 1)
+        curvature[0, 0] = (mass * spread**2).sum() + SLOPE_POWER / slope**2
+        curvature[0, 1:] = curvature[1:, 0] = (mass * spread).sum(0)
+        # Adding the same to every bias changes nothing, so a constant pins that direction.
+        curvature[1:, 1:] = mass.sum(0).diag() - mass.T @ p + n_trials / n_classes
+        curvature.diagonal().mul_(1 + 1e-12)
+
+        step, before = torch.linalg.solve(curvature, gradient), log_posterior(parameters)
+        if gradient @ step < 1e-12 * n_trials and slope + step[0] > 0:
+            parameters = parameters + step
+            break
+        # A negative slope gives NaN, which fails the comparison too.
+        while not log_posterior(parameters + step) >= before and step.abs().max() > 1e-30:
+            step = step / 2
+        parameters = parameters + step
+    return float(parameters[0]), parameters[1:]
