@@ -11,7 +11,7 @@ from processes import CONTEXT
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
-from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers, simulate
+from torch_bttda import BTTDAHead, BTTDALayer, LDAHead, Standardize, fit_layers, simulate
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -26,6 +26,10 @@ def trials():
 def logits(*data, theta=0.5, **options):
     model = nn.Sequential(Standardize(), BTTDALayer(3, theta), LDAHead())
     return fit_layers(model, *data, **options)(trials().tensors[0])
+
+
+def head_logits(*data, **options):
+    return BTTDAHead().fit(*data, **options)(trials().tensors[0])
 
 
 def shard(dataset, rank, cut):
@@ -51,6 +55,12 @@ SHARDED = {
     "arrays as shards": lambda d, rank: logits(*d[rank::2], distributed=True),
     "whole arrays": lambda d, rank: logits(*d.tensors),
 }
+AUTOMATIC = {
+    "head: each shard lacks a class": lambda d, rank: head_logits(shard(d, rank, 81)),
+    "head: an empty shard": lambda d, rank: head_logits(shard(d, rank, 0)),
+    "head: padding": lambda d, rank: head_logits(padded(d)),
+    "head: arrays as shards": lambda d, rank: head_logits(*d[rank::2], distributed=True),
+}
 OTHERS = {
     "more features than trials": lambda d, rank: logits(padded(d), theta=0.9),
     "each on its own": lambda d, rank: logits(padded(d), distributed=False),
@@ -64,7 +74,7 @@ def work(rank, folder):
         "gloo", (folder / "store").as_uri(), timedelta(minutes=5), world_size=2, rank=rank
     )
     results = {}
-    for name, fit in {**SHARDED, **OTHERS}.items():
+    for name, fit in {**SHARDED, **AUTOMATIC, **OTHERS}.items():
         try:
             results[name] = fit(trials(), rank)
         except ValueError as error:
@@ -91,6 +101,7 @@ def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
 
     expected = dict.fromkeys(SHARDED, logits(*trials().tensors))
+    expected |= dict.fromkeys(AUTOMATIC, head_logits(*trials().tensors))
     expected["more features than trials"] = logits(*trials().tensors, theta=0.9)
     torch.testing.assert_close({name: first[name] for name in expected}, expected)
     assert [name for name in expected if not torch.equal(first[name], second[name])] in (

@@ -14,6 +14,7 @@ from torch.utils.data import DataLoader, TensorDataset
 from torch_bttda import (
     BTTDAClassifier,
     BTTDAClassifierCV,
+    BTTDAHead,
     BTTDALayer,
     LDAHead,
     Standardize,
@@ -68,6 +69,17 @@ def test_fit_equals_the_cpus(device, data, source, max_iter):
     }[source]()
     model = fit_layers(decoder(max_iter=max_iter), *arguments)
     assert_like_cpu(model, fit_layers(decoder(max_iter=max_iter), X, y), X, device)
+
+
+@pytest.mark.parametrize("source", ["device", "loader"])
+@pytest.mark.parametrize("kept", [False, True])
+def test_the_automatic_fit_equals_the_cpus(device, data, source, kept):
+    X, y = data
+    loader = DataLoader(TensorDataset(X, y), 32)
+    arguments = (X.to(device), y.to(device)) if source == "device" else (loader, None, device)
+    with keep_on_device(kept):
+        head = BTTDAHead().fit(*arguments)
+    assert_like_cpu(head, BTTDAHead().fit(X, y), X, device)
 
 
 def test_fit_by_passes_equals_the_cpus(device, data, monkeypatch):

@@ -4,20 +4,20 @@ import torch
 from torch import Tensor
 
 # The slope has the gamma prior `slope ** POWER * exp(-slope / SCALE)`.
-SLOPE_POWER, SLOPE_SCALE = 0.25, 3.0
+SLOPE_POWER, SLOPE_SCALE = 0.25, 10.0
 MAX_NEWTON_STEPS = 100
 
 
 def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
     """Fit the logits `slope * scores + bias` by logistic regression, with Newton's method.
 
-    The slope's prior keeps it positive and below its standard error if the scores are useless,
-    and finite if they separate the classes.
+    The slope's prior keeps it positive and below its standard error if the scores are useless.
+    The targets are smoothed as in Platt scaling, in case the scores separate the classes.
 
     Parameters
     ----------
     scores : Tensor, shape (trials, classes)
-        Held-out scores, of discriminants that should give a within-class variance of 1.
+        Held-out scores, with a within-class variance of the order of 1.
     classes, weights : Tensor, shape (trials,)
         The class indices and the weights of the trials.
 
@@ -28,12 +28,9 @@ def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, 
     """
     n_classes, n_trials = scores.shape[1], float(weights.sum())
     priors = classes.bincount(weights, n_classes) / n_trials
-    targets = torch.eye(n_classes, dtype=scores.dtype)[classes]
-    # The held-out trials took part in the whitening. If a mode is longer than it has fibres, that
-    # shrinks their scores, and a slope that made up for it would be too steep for new trials.
-    variance = float(weights @ scores.square() @ priors) / n_trials
-    if 1e-12 < variance < 1:
-        scores = scores / variance**0.5
+    is_own = torch.eye(n_classes, dtype=torch.bool)[classes]
+    doubt = 1 / (n_trials * priors[classes, None] + 2)
+    targets = torch.where(is_own, 1 - doubt, doubt / (n_classes - 1))
 
     def log_posterior(parameters: Tensor) -> Tensor:
         slope, bias = parameters[0], parameters[1:]

@@ -36,7 +36,7 @@ from torch_bttda.data.devices import to_host, widen
 from torch_bttda.data.trials import Trials, numbered_trials
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
-TRUNCATION = 0.02
+TRUNCATION = 0.01
 # The blocks have at most so many features in all, unless there are very many classes.
 MAX_FEATURES, FEATURES_PER_CLASS = 128, 12
 # The calibration counts a trial in full up to this many times the median power.
@@ -82,7 +82,9 @@ def fit_auto(trials: Trials, ordered: Container[int] | None) -> AutoFit:
         ]
         W = fit_discriminants(data, candidates)
         weights, cores = _decompose(W[0], data)
-        moments, held_out = _last_pass(data, weights, expand(W[1:], data.whitening, start=2))
+        # The held-out trials took part in the whitening, so new trials will have larger scores.
+        of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
+        moments, held_out = _last_pass(data, weights, expand(of_folds, data.whitening, start=2))
         slope, bias = calibrate(*held_out)
         blocks, deviation = _fit_patterns(data, weights, moments)
     patterns = [block.patterns for block in blocks]

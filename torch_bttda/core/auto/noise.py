@@ -29,6 +29,8 @@ LEAST_SHRINKAGE, SHRINKAGE_SLOPE, MOST_SHRINKAGE = 0.02, 6.0, 0.5
 # All modes are updated from the same pass, and each would remove the correlations that they share.
 # So the first update takes only this power of the whitening.
 DAMPING = 0.6
+# Only sample weights below 1 can give a leverage of 1 or more.
+MAX_LEVERAGE = 0.95
 # The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
 MAX_RESTARTS = 4
 # Trials whose squared distance from the mean is less, relative to the peak, do not differ from it.
@@ -41,6 +43,7 @@ class ModeNoise(NamedTuple):
     deviations: Tensor
     correlations: Tensor
     shrunk: Tensor
+    shrinkage: float
     n_fibres: float
 
     @classmethod
@@ -54,8 +57,14 @@ class ModeNoise(NamedTuple):
         # independent sample. On uncorrelated modes OAS is the stronger, and rightly so.
         by_rule = min(LEAST_SHRINKAGE + SHRINKAGE_SLOPE * size / n_fibres, MOST_SHRINKAGE)
         by_oas = oas(R.trace(), R.square().sum(), R.new_tensor(n_fibres), R.new_tensor(size))
-        shrunk = (R * (1 - max(by_rule, float(by_oas)))).fill_diagonal_(1)
-        return cls(deviations, R, shrunk, n_fibres)
+        shrinkage = max(by_rule, float(by_oas))
+        return cls(deviations, R, (R * (1 - shrinkage)).fill_diagonal_(1), shrinkage, n_fibres)
+
+    @property
+    def leverage(self) -> float:
+        """The share by which the whitening shrinks its own fibres more than new ones."""
+        freedom = (1 - self.shrinkage) * torch.linalg.solve(self.shrunk, self.correlations).trace()
+        return min(float(freedom) / self.n_fibres, MAX_LEVERAGE)
 
     def whitening(self, power: float = 1.0) -> Tensor:
         """Return the symmetric whitening of the z-scored mode, or a power of it, as filters."""
