@@ -238,8 +238,8 @@ def score_folds(
     `data.X` may be a NumPy array. Its weights count in the scores too, and the template's
     `class_weight` only in the fits. `is_kept` carries `keep_on_device` into joblib's workers.
     """
-    scores = np.empty((len(folds), len(thetas), template.n_blocks))
-    settings = Settings(template.n_blocks, **solver_options(template))
+    settings = Settings.of(template)
+    scores = np.empty((len(folds), len(thetas), settings.n_blocks))
     data = replace(data, X=as_floats(data.X))
     with full_precision(), keep_on_device(is_kept):
         scalers, parts = zip(*(_standardized(data, fold, template) for fold in folds), strict=True)

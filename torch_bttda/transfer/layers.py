@@ -145,8 +145,13 @@ def _heads_behind_layers(model: nn.Module) -> dict[Any, LDAHead]:
     found = {k: v for child in model.children() for k, v in _heads_behind_layers(child).items()}
     for layer, head in pairwise(model) if type(model) is nn.Sequential else ():
         is_open = type(layer) is BTTDALayer and not layer.has_fixed_shape
-        is_open = is_open and layer.n_blocks != "auto"  # only the paper's solver can add blocks
-        if is_open and layer.output == "features" and isinstance(head, LDAHead):
+        # Only the paper's solver can go on from a layer's last block.
+        if (
+            is_open
+            and layer.n_blocks != "auto"
+            and layer.output == "features"
+            and isinstance(head, LDAHead)
+        ):
             found[layer] = head
     return found
 

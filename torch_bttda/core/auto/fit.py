@@ -37,8 +37,8 @@ from torch_bttda.data.trials import Trials, numbered_trials
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
 TRUNCATION = 0.01
-# The blocks have at most so many features in all, unless there are very many classes.
-MAX_FEATURES, FEATURES_PER_CLASS = 128, 12
+# The blocks may have as many features as there are trials, within these limits.
+MIN_FEATURES, MAX_FEATURES, FEATURES_PER_CLASS = 96, 2048, 12
 # The calibration counts a trial in full up to this many times the median power.
 OUTLIER = 4.0
 
@@ -117,7 +117,8 @@ def _decompose(W: Tensor, data: WhitenedTrials) -> tuple[list[Factors], list[Ten
         [_falling(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
     ]
     # The patterns need every feature's product with every entry, which must fit in memory.
-    budget = max(min(MAX_FEATURES, MAX_MOMENTS // n_entries), FEATURES_PER_CLASS * n_classes)
+    wanted = max(MIN_FEATURES, float(data.trials.counts.sum()))
+    budget = max(min(wanted, MAX_FEATURES, MAX_MOMENTS / n_entries), FEATURES_PER_CLASS * n_classes)
     while True:
         n_blocks = _rank(energies, tolerance * total)
         ranks = [

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.data.devices import widen
+from torch_bttda.core.scatter import MIN_CHUNK
+from torch_bttda.data.devices import chunk_size, widen
 from torch_bttda.data.distributed import all_gather
-from torch_bttda.data.trials import Trials
+from torch_bttda.data.trials import Trials, regroup
 
 N_FOLDS = 5
 # Two distances count as equal if they differ by less than this share, which is rounding error.
@@ -82,8 +83,10 @@ def squared_distances(X: Tensor, origin: Tensor, scale: Tensor) -> Tensor:
 
 def with_sample_weights(trials: Trials) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield each chunk with its class indices and its sample weights, both on the host."""
+    # Each chunk updates sums that are larger than a trial, so large trials go several at a time.
+    size = max(chunk_size(trials.example), min(MIN_CHUNK, trials.n_trials // 64 + 1))
     weigh = trials.weigher()
-    for X, classes in trials.read():
+    for X, classes in regroup(trials.read(), size):
         yield X, classes.cpu(), weigh(torch.ones(len(X), dtype=torch.float64, device="cpu"))
 
 

@@ -95,11 +95,15 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     """
     n_problems, n_classes = len(Z), Z.shape[-1]
     spectra = [_spectrum(K) for K in candidates]
-    start = [_spectrum(K.mean(0, keepdim=True)) for K in candidates]
+    start = [
+        _spectrum(K.mean(0, keepdim=True)) if len(K) > 1 else spectrum
+        for K, spectrum in zip(candidates, spectra, strict=True)
+    ]
     values = [values_k.expand(n_problems, -1) for values_k, _ in start]
     bases = [V.expand(n_problems, -1, -1) for _, V in start]
     scales = torch.logspace(*SCALES, dtype=Z.dtype) / math.sqrt(Z[0, ..., 0].numel())
-    for k in list(reversed(range(len(candidates)))) * N_SWEEPS:
+    n_sweeps = N_SWEEPS if len(candidates) > 1 else 1  # a single mode has no others to learn from
+    for k in list(reversed(range(len(candidates)))) * n_sweeps:
         others = [j for j in range(len(candidates)) if j != k]
         fibres = contract(Z.movedim(k + 1, -2), [bases[j] for j in others])
         fibres = fibres.reshape(n_problems, Z.shape[k + 1], n_classes, -1)
