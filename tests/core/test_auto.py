@@ -127,6 +127,15 @@ def test_any_order_and_number_of_classes(shape, n_classes):
     assert found > lda.score(flat[280:], y[280:]) - 0.04
 
 
+def test_many_trials_overrule_both_kronecker_products():
+    y = torch.arange(8000) % 2
+    noise = draw(8000, 24) @ (torch.eye(24) + 0.15 * draw(24, 24, seed=1))
+    X = (noise + 0.1 * draw(2, 24, seed=2)[y]).view(-1, 4, 6)
+    lda = LinearDiscriminantAnalysis().fit(X[:6000].flatten(1), y[:6000])
+    best = roc_auc_score(y[6000:], lda.decision_function(X[6000:].flatten(1)))
+    assert auc(BTTDAHead().fit(X[:6000], y[:6000]), X[6000:], y[6000:]) > best - 0.02
+
+
 @pytest.mark.parametrize("shape", [(300,), (16, 24), (6, 5, 8)], ids=str)
 def test_pure_noise_gives_about_the_priors(shape):
     y, errors = (torch.arange(200) % 4 == 0).long(), []

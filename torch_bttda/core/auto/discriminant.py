@@ -41,26 +41,31 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Ten
     z = contract(Z, prior.bases).reshape(sums.shape)
 
     gains, top = prior.gains.topk(min(N_COORDINATES + 1, z.shape[2]))
-    # Measuring from the first gain that is left out keeps the result independent of which of
-    # several equal gains made the cut, and of the arbitrary basis that they share.
-    excess = (gains - gains[:, N_COORDINATES:].sum(1, keepdim=True)).sqrt()
     top_of_classes = top[:, None].expand(-1, z.shape[1], -1)
     means = contract((sums * scaling**2).mT, prior.bases).reshape(sums.shape)
     covariance = _within_class_covariance(data, prior, top, means.gather(2, top_of_classes))
 
-    # With all gains at 1, this is LDA with the covariance shrunk towards the Kronecker product.
-    n_trials = counts.sum(1)[:, None, None]
+    # The more trials there are for each coordinate, the less the Kronecker products are needed,
+    # both that of the noise and that of the prior. In the limit this is plain LDA.
+    n_trials = counts.sum(1, keepdim=True)
     trust = (n_trials / (n_trials + top.shape[1])).clamp(min=1 / 2)
+    # Measuring from the first gain that is left out keeps the result independent of which of
+    # several equal gains made the cut, and of the arbitrary basis that they share.
+    floor = gains[:, N_COORDINATES:].sum(1, keepdim=True)
+    share = (gains - floor) / (1 - floor)
+    excess = (1 - floor) * share / (share + 2 * (1 - trust) * (1 - share))
+
     identity = torch.eye(top.shape[1], dtype=z.dtype)
-    correction = trust * (covariance - identity) * excess[:, None] * excess[:, :, None]
-    roots = gains.sqrt()[:, None]
+    departure = trust[:, :, None] * (covariance - identity)
+    correction = departure * excess.sqrt()[:, None] * excess.sqrt()[:, :, None]
+    roots = (floor + excess).sqrt()[:, None]
     system = for_solver(correction + identity)
     right = (z.gather(2, top_of_classes) * roots).mT.to(system.device)
     solution = torch.cholesky_solve(right, torch.linalg.cholesky_ex(system)[0]).mT.cpu()
     W = (z * prior.gains[:, None]).scatter_(2, top_of_classes, solution * roots) * scaling
 
     W_top = W.gather(2, top_of_classes)
-    variances = W.square().sum(2) + (W_top @ (trust * (covariance - identity)) * W_top).sum(2)
+    variances = W.square().sum(2) + (W_top @ departure * W_top).sum(2)
     W = W * reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
     return contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
 
