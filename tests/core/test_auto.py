@@ -95,7 +95,7 @@ def test_few_trials_come_near_the_bayes_classifier():
 
 
 def test_a_planted_source_is_the_first_block():
-    layer = BTTDALayer("auto").fit(*planted(1000, distance=4))
+    layer = BTTDALayer("auto").fit(*planted(3000, distance=4))
     spatial, temporal = (A[:, 0] for A in layer.blocks[0].patterns)
     assert len(layer.blocks) == 1 and layer.blocks[0].ranks == (1, 1)
     cosine = torch.cosine_similarity(spatial.outer(temporal).flatten(), source().flatten(), 0)

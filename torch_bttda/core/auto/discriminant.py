@@ -1,8 +1,8 @@
 """The linear discriminant under the fitted prior."""
 
+import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,6 +76,16 @@ def _with_each_fold_left_out(sums: Tensor) -> Tensor:
     return torch.tensordot(keeps, sums, 1)
 
 
+def _leading_corner(entries: Tensor, shape: Sequence[int]) -> tuple[list[int], Tensor]:
+    """Return the shape of the smallest corner with some flat indices, and their indices in it."""
+    corner, positions = [], torch.zeros_like(entries)
+    for k, size in enumerate(shape):
+        index = entries // math.prod(shape[k + 1 :]) % size
+        corner.append(int(index.max()) + 1)
+        positions = positions * corner[-1] + index
+    return corner, positions
+
+
 def _within_class_covariance(
     data: WhitenedTrials, prior: Prior, top: Tensor, means: Tensor
 ) -> Tensor:
@@ -84,11 +94,10 @@ def _within_class_covariance(
     filters, positions = [], []
     for b in range(len(top)):
         # The coordinates lie in the leading corner of the rotated tensor, so only that is computed.
-        indices = np.unravel_index(top[b].numpy(), trials.shape)
-        corner = [int(index.max()) + 1 for index in indices]
+        corner, position = _leading_corner(top[b], trials.shape)
         factors = zip(data.whitening, prior.bases, corner, strict=True)
         filters.append([like_trials(L @ V[b, :, :R], trials) for L, V, R in factors])
-        positions.append(torch.from_numpy(np.ravel_multi_index(indices, corner)).to(origin.device))
+        positions.append(position.to(origin.device))
 
     def terms() -> Iterator[list[Tensor]]:
         for chunk in data.ranking.read(trials):

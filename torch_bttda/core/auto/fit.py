@@ -4,7 +4,6 @@ import math
 from collections.abc import Container, Iterator, Sequence
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -209,7 +208,9 @@ def _fit_patterns(
     # A trial of zeros changes no product, but makes even a single surrogate differ from the mean.
     surrogates = torch.cat([surrogates, torch.zeros_like(cross[:1])])
     one_class = torch.zeros(len(surrogates), dtype=torch.int64)
-    fits = fit_patterns(numbered_trials(surrogates, one_class, np.zeros(1)), weights, Settings())
+    fits = fit_patterns(
+        numbered_trials(surrogates, one_class, data.trials.classes[:1]), weights, Settings()
+    )
 
     share = float(surrogates.square().sum()) / moments.energy
     blocks = [
