@@ -113,6 +113,11 @@ def test_the_head_fits_behind_other_modules():
         assert roc_auc_score(y[250:], model(X[250:].float()).diff()[:, 0]) > 0.85
 
 
+def test_a_refit_fits_the_blocks_and_the_logits_together(head):
+    model = fit_layers(nn.Sequential(BTTDAHead()), X[:60], y[:60])
+    torch.testing.assert_close(fit_layers(model, X, y, refit=True)(X), head(X))
+
+
 def test_adapting_keeps_the_automatic_blocks_and_mixes_the_head_behind_them():
     model = fit_layers(nn.Sequential(BTTDALayer("auto"), LDAHead()), X[:300], y[:300])
     adapted = adapt_layers(model, X[300:], y[300:])

@@ -117,14 +117,15 @@ def settings_of(owner: Any) -> Settings | AutoSettings:
         require(owner.ordered is None, "ordered", rule, owner.ordered)
         return settings
     require(owner.n_blocks == "auto", "n_blocks", 'an integer >= 1 or "auto"', owner.n_blocks)
-    for field in fields(Settings)[1:]:
-        value = getattr(owner, field.name)
-        if (tuple(value) if _is_sequence(value) else value) != field.default:
+    # `tol` and `max_iter` have no effect, but pass: tools set them on any estimator that has them.
+    for name in ("theta", "ranks", "shrinkage", "toeplitz"):
+        value = getattr(owner, name)
+        if (tuple(value) if _is_sequence(value) else value) != getattr(Settings, name):
             raise ValueError(
-                f'n_blocks="auto" chooses its own settings, but got {field.name}={value!r}. '
+                f'n_blocks="auto" chooses its own settings, but got {name}={value!r}. '
                 "Leave that out, or give a number of blocks for the paper's method."
                 + " To name the time axis, use ordered."
-                * (field.name == "toeplitz")
+                * (name == "toeplitz")
             )
     return AutoSettings(owner.ordered)
 

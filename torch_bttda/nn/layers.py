@@ -42,8 +42,9 @@ class BTTDALayer(FittedLayer):
     n_blocks : int or "auto"
         The maximum number of blocks. The fit stops earlier when nothing is left to explain.
         "auto" replaces the paper's solver by the automatic fit, which takes the blocks, ranks,
-        shrinkage and smoothness from the data. Then `theta`, `ranks`, `shrinkage`, `toeplitz`,
-        `tol`, `max_iter` and `input_shape` must be left out. To classify, use `BTTDAHead`.
+        shrinkage and smoothness from the data. Then `theta`, `ranks`, `shrinkage`, `toeplitz`
+        and `input_shape` must be left out, and `tol` and `max_iter` have no effect. To classify,
+        use `BTTDAHead`.
     theta : float in [0, 1], optional
         Gives each block and mode the smallest rank whose share of the residual's scatter exceeds
         it. With neither `theta` nor `ranks`, it is 0.1.

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 # The slope has the gamma prior `slope ** POWER * exp(-slope / SCALE)`.
-SLOPE_POWER, SLOPE_SCALE = 0.25, 10.0
+SLOPE_POWER, SLOPE_SCALE = 0.25, 2.0
 MAX_NEWTON_STEPS = 100
 
 
