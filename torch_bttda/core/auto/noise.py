@@ -29,7 +29,7 @@ LEAST_SHRINKAGE, SHRINKAGE_SLOPE, MOST_SHRINKAGE = 0.02, 6.0, 0.5
 # All modes are updated from the same pass, and each would remove the correlations that they share.
 # So the first update takes only this power of the whitening.
 DAMPING = 0.6
-# Only sample weights below 1 can give a leverage of 1 or more.
+# The correction for leverage grows without bound near 1, where it is no longer accurate.
 MAX_LEVERAGE = 0.95
 # The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
 MAX_RESTARTS = 4
