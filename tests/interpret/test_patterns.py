@@ -4,11 +4,22 @@ from functools import cache
 
 import numpy as np
 import pytest
+import torch
 from recordings import as_epochs
 from scipy import signal
 from sklearn.exceptions import NotFittedError
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
 
-from torch_bttda import BTTDAClassifier, ERPDecoder, MotorImageryDecoder, simulate
+from torch_bttda import (
+    BTTDA,
+    BTTDAClassifier,
+    ERPDecoder,
+    ImageryNet,
+    MotorImageryDecoder,
+    fit_layers,
+    simulate,
+)
 from torch_bttda.interpret import decoder_patterns
 
 IMAGERY = simulate.motor_imagery(300, 12, 160, sfreq=80.0, depth=0.7)
@@ -62,8 +73,8 @@ def test_an_erp_shows_its_planted_waves_despite_artefacts_and_a_dead_channel():
 
 def test_refusals_name_their_cause():
     X, decoder = IMAGERY.X, imagery_decoder()
-    with pytest.raises(TypeError, match="class_contrasts"):
-        decoder_patterns(BTTDAClassifier(), X)
+    with pytest.raises(TypeError, match="returns logits"):
+        decoder_patterns(BTTDA(), X)
     with pytest.raises(NotFittedError):
         decoder_patterns(ERPDecoder(), X)
     faults = {"at least 8": X[:3], "must vary": X[[0] * 9], "fitted on trials": X[:9, :, :80]}
@@ -72,3 +83,37 @@ def test_refusals_name_their_cause():
             decoder_patterns(decoder, trials)
     with pytest.raises(ValueError, match="classes must be two"):
         decoder_patterns(decoder, X[:9], classes=("feet", "left_hand"))
+
+
+def test_a_network_and_a_loader_give_what_the_decoder_and_the_array_give():
+    X, expected = IMAGERY.X[80:], decoder_patterns(imagery_decoder(), IMAGERY.X[80:])
+    net = fit_layers(nn.Sequential(ImageryNet(80)), IMAGERY.X[:80], IMAGERY.y[:80])
+    shuffled = DataLoader(TensorDataset(torch.tensor(X)), 50, shuffle=True, drop_last=True)
+    for model, trials in ((net, X), (net, shuffled), (imagery_decoder(), shuffled)):
+        found = decoder_patterns(model, trials)
+        np.testing.assert_allclose(found.power, expected.power, atol=1e-6)
+        assert (found.classes, found.periods) == (expected.classes, expected.periods)
+    assert net.training
+
+
+@pytest.mark.parametrize("shape", [(4, 16), (2, 4, 8), (64,)])
+@pytest.mark.parametrize("n_outputs", [1, 2])
+def test_the_pattern_of_a_linear_module_is_the_covariance_with_its_output(shape, n_outputs):
+    torch.manual_seed(0)
+    X = torch.randn(4000, 64).cumsum(1).sign().reshape(-1, *shape)  # of one loudness
+    model = nn.Sequential(nn.Flatten(), nn.Dropout(0.5), nn.Linear(64, n_outputs))
+    found = decoder_patterns(model, X)
+    logits = model.eval()(X).detach()
+    odds = logits[:, 0] if n_outputs == 1 else logits[:, 1] - logits[:, 0]
+    X = X - X.mean(2, keepdim=True) if len(shape) == 2 else X
+    expected = torch.tensordot((odds - odds.mean()) / odds.std(), X, 1) / len(X)
+    assert correlation(found.waveform, expected.numpy()) > 0.95
+    assert found.classes == (1, 0) and found.sfreq is None and not found.bands
+
+
+def test_any_classifier_gets_band_power_from_the_rate_that_is_given():
+    data = simulate.erp(200, 8, 64, sfreq=64.0)
+    model = BTTDAClassifier(1).fit(data.X, np.array(["no", "yes"])[data.y])
+    found = decoder_patterns(model, data.X, sfreq=64)
+    assert found.power.shape == (4, 8) and found.classes == ("yes", "no")
+    assert decoder_patterns(model.module_, data.X).classes == found.classes

@@ -261,12 +261,18 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         super()._set_info(replace(info, classes=plain_labels(self.classes_)), labels)
 
 
+def fitted_info(estimator: ModuleEstimator) -> DataInfo:
+    """Return the record of an estimator's training data, or say that it needs a fit."""
+    check_is_fitted(estimator, "module_")
+    return estimator._info
+
+
 def read_labelled(
     estimator: ModuleEstimator, X: Any, y: Any, **given: Any
 ) -> tuple[Recording, DataInfo]:
     """Return trials that a fitted estimator can take, and the record of its own data."""
-    check_is_fitted(estimator, "module_")
-    return estimator._read_to_apply(X, y, **given), estimator._info
+    info = fitted_info(estimator)
+    return estimator._read_to_apply(X, y, **given), info
 
 
 def read_unlabelled(estimator: ModuleEstimator, X: Any) -> Tensor:

@@ -1,26 +1,35 @@
-"""What goes with a whole decoder's decision, channel by channel."""
+"""What goes with a whole model's decision, channel by channel."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch.utils.data import DataLoader
 
 from torch_bttda.checks import require
-from torch_bttda.data.arrays import check_shape, signal_shape
-from torch_bttda.data.devices import chunk_size, split, to_host
-from torch_bttda.estimators.base import read_labelled, run_module
-from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
+from torch_bttda.core.precision import full_precision
+from torch_bttda.data.arrays import as_tensor, signal_shape
+from torch_bttda.data.batches import trials_of
+from torch_bttda.data.devices import chunk_size, split, to_device, to_host
+from torch_bttda.data.info import DataInfo
+from torch_bttda.data.loaders import each_trial_once, is_loader
+from torch_bttda.data.recording import Recording
+from torch_bttda.estimators.base import ModuleClassifier, fitted_info, run_module
+from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.frontends.signals import Band, FilterBank
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
 from torch_bttda.interpret.contrasts import class_pair, describe_axes
-from torch_bttda.io.epochs import mne_parts
-from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS
+from torch_bttda.io.reading import as_recording, named_channels
+from torch_bttda.models.decoder import DecoderNet
+from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS, ImageryNet
+from torch_bttda.nn.base import fitted_layers
 
 # Hz: theta, alpha and low beta, the range of the ERP decoder's base model of power.
 ERP_BANDS = ((4.0, 8.0), (8.0, 13.0), (13.0, 20.0))
+HIGH_BETA = (20.0, 30.0)
 MIN_TRIALS = 8
 
 
@@ -34,7 +43,7 @@ class Patterns:
         In dB. Map `k` is of `bands[k]`, in Hz, during `periods[k]`, in seconds.
     bands, periods : list of (start, stop)
     waveform : ndarray of shape (channels, times), or None
-        For ERPs, in the data's unit, without each channel's mean over time.
+        In the data's unit, without each channel's mean over time. An imagery decoder has none.
     classes : tuple of two labels
     ch_names, sfreq, tmin, unit, info
         As in `Contrasts`.
@@ -45,7 +54,7 @@ class Patterns:
     periods: list[tuple[float, float]]
     waveform: np.ndarray | None
     classes: tuple[Any, Any]
-    sfreq: float
+    sfreq: float | None = None
     ch_names: list[str] | None = None
     tmin: float = 0.0
     unit: str | None = None
@@ -53,33 +62,39 @@ class Patterns:
 
 
 def decoder_patterns(
-    decoder: ERPDecoder | MotorImageryDecoder,
+    decoder: Any,
     X: Any,
     *,
     classes: Sequence[Any] | None = None,
+    sfreq: float | None = None,
     tmin: float | None = None,
     ch_names: Sequence[str] | None = None,
     unit: str | None = None,
 ) -> Patterns:
-    """Regress each channel's band power, and for ERPs its waveform, on a decoder's log odds.
+    """Regress each channel's waveform and band power on a model's log odds.
 
-    These are the activation patterns of the whole decoder. They need no labels.
+    These are the activation patterns of the whole model. They need no labels.
 
     Parameters
     ----------
-    decoder : ERPDecoder or MotorImageryDecoder
-        Fitted.
-    X : array of shape (trials, channels, times), or Epochs
+    decoder : classifier of this package, or nn.Module
+        Fitted. A module is called in eval mode, and returns logits of shape (trials, classes), or
+        log odds of shape (trials,). Dense predictions, on a third axis, are averaged.
+    X : array of shape (trials, channels, times), Epochs, or DataLoader
         At least 8 trials like those of the fit, of both classes. Held-out ones show what holds up.
+        Trials of another order give a `waveform` of their own shape, and no power.
     classes : pair of labels, optional
         The first over the second. With two classes, by default the higher label over the lower.
+        A module that keeps no labels has those of its outputs: 0, 1 and so on.
+    sfreq : float, optional
+        The sampling rate in Hz, if neither the model nor `X` tells it. Band power needs it.
     tmin, ch_names, unit : optional
         What the axes and values of `X` mean. Epochs bring their own.
 
     Returns
     -------
     patterns : Patterns
-        Its `power` has shape (maps, channels), and an ERP's `waveform` (channels, times).
+        Its `power` has shape (maps, channels), and its `waveform` (channels, times).
 
     Examples
     --------
@@ -89,50 +104,100 @@ def decoder_patterns(
     >>> decoder_patterns(decoder, data.X).power.shape
     (5, 8)
     """
-    if not isinstance(decoder, ERPDecoder | MotorImageryDecoder):
-        raise TypeError(
-            f"decoder must be an ERPDecoder or a MotorImageryDecoder, got {type(decoder).__name__}."
-            " For a model with one set of blocks, use class_contrasts."
-        )
-    recording, fitted = read_labelled(decoder, X, None)
-    trials = recording.X
-    check_shape(trials.shape, decoder.input_shape_, type(decoder).__name__)
-    require(
-        len(trials) >= MIN_TRIALS, "The number of trials", f"at least {MIN_TRIALS}", len(trials)
-    )
-    pair = class_pair(decoder.classes_, classes)
-    first, second = map(decoder.classes_.tolist().index, pair)
-    logits = run_module(decoder, trials).double()
+    trials, info, logits, labels = _decode(decoder, X)
+    pair = class_pair(labels, classes)
+    first, second = map(labels.tolist().index, pair)
+    module = getattr(decoder, "module_", decoder)
+    net = next((m for m in module.modules() if isinstance(m, DecoderNet)), None)
+    if net is not None and net.input_shape != trials.shape[1:]:
+        net = None  # it reads something else than these trials
+    rate: Any = info.with_rate(sfreq).sfreq or (net and net.sfreq)
 
-    shape, sfreq = signal_shape(decoder.input_shape_), decoder.sfreq_
+    is_signal = net is not None or sum(size > 1 for size in trials.shape[1:]) == 2
+    shape = signal_shape(trials.shape[1:]) if is_signal else tuple(trials.shape[1:])
     values = to_host(trials).reshape(len(trials), *shape)
-    values = values - values.mean(2, keepdim=True)
-    slopes = _regression(logits[:, first] - logits[:, second], values)
-    is_erp = isinstance(decoder, ERPDecoder)
-    cue = min(round(CUE * sfreq), shape[1] // 2)
-    maps = [(band, 0, shape[1]) for band in ERP_BANDS]
-    if not is_erp:
-        maps = [*((band, cue, shape[1]) for band in RHYTHMS), (BROAD[0], 0, cue)]
-    maps = [
-        (b, start, stop)
-        for b, start, stop in maps
-        if FilterBank([b], stop - start, sfreq).is_resolved()
-    ]
+    values = values - values.mean(2, keepdim=True) if is_signal else values
+    by_channel = values.reshape(len(values), shape[0], -1)
+    slopes = _regression(logits[:, first] - logits[:, second], by_channel)
+    maps = _maps(net, shape[1], rate) if is_signal and rate else []
     power = values.new_zeros(len(maps), shape[0])
     for row, (band, start, stop) in enumerate(maps):
-        power[row] = slopes @ _decibels(values[..., start:stop], band, sfreq)
+        power[row] = slopes @ _decibels(values[..., start:stop], band, rate)
 
-    given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "unit": unit}
-    axes = describe_axes(X, recording.info if mne_parts(X) else fitted, given, shape)
-    onset = axes.get("tmin", 0.0)
+    given = {"sfreq": rate, "tmin": tmin, "ch_names": ch_names, "unit": unit}
+    axes = describe_axes(X, replace(info, freqs=None), given, shape)
+    onset, is_imagery = axes.get("tmin", 0.0), isinstance(net, ImageryNet)
     return Patterns(
         power=power.numpy(),
         bands=[band for band, _, _ in maps],
-        periods=[(onset + start / sfreq, onset + stop / sfreq) for _, start, stop in maps],
-        waveform=torch.tensordot(slopes, values, 1).numpy() if is_erp else None,
+        periods=[(onset + start / rate, onset + stop / rate) for _, start, stop in maps],
+        waveform=None if is_imagery else torch.tensordot(slopes, values, 1).numpy(),
         classes=pair,
         **axes,
     )
+
+
+def _decode(model: Any, X: Any) -> tuple[Tensor, DataInfo, Tensor, np.ndarray]:
+    """Return the trials, what is known of them, their logits, and the logits' labels."""
+    if not isinstance(model, ModuleClassifier | nn.Module):
+        raise TypeError(
+            "decoder must be a classifier of this package or a module that returns logits, got "
+            f"{type(model).__name__}. Of a skorch classifier, pass its module_."
+        )
+    fitted = fitted_info(model) if isinstance(model, ModuleClassifier) else None
+    recording = _read(X, fitted, model)
+    fitted = fitted or getattr(model, "input_info", None) or recording.info
+    trials, info = recording.X, recording.info if recording.info.ch_names else fitted
+    rule = f"at least {MIN_TRIALS}"
+    require(len(trials) >= MIN_TRIALS, "The number of trials", rule, len(trials))
+    if isinstance(model, ModuleClassifier):
+        return trials, info, run_module(model, trials).double(), model.classes_
+
+    like = next((p for p in model.parameters() if p.is_floating_point()), trials)
+    with full_precision(), evaluating(model):
+        # The copy keeps modules that work in place away from the caller's array.
+        chunks = (to_device(chunk.clone(), like.device, like.dtype) for chunk in split(trials, 64))
+        outputs = [model(chunk) for chunk in chunks]
+    if not isinstance(outputs[0], Tensor) or outputs[0].ndim not in (1, 2, 3):
+        found = getattr(outputs[0], "shape", type(outputs[0]).__name__)
+        raise ValueError(f"The module must return logits, (trials, classes), got {found}.")
+    logits = to_host(torch.cat(outputs))
+    logits = logits.mean(2) if logits.ndim == 3 else logits.reshape(len(logits), -1)
+    if not logits.isfinite().all():
+        raise ValueError("The module's logits must be finite. Is X in the unit of its training?")
+    logits = nn.functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
+    # The module itself comes first, and then its layers from the last one back.
+    parts: tuple[Any, ...] = (model, *reversed(fitted_layers(model)))
+    known = (part.classes_ for part in parts if hasattr(type(part), "classes_"))
+    labels = next((own for own in known if len(own) == logits.shape[1]), None)
+    return trials, info, logits, np.arange(logits.shape[1]) if labels is None else labels
+
+
+def _read(X: Any, fitted: DataInfo | None, model: Any) -> Recording:
+    """Return trials that are matched to those of a model, as far as it knows them."""
+    if not is_loader(X):
+        known = fitted or named_channels(model, X)
+        return as_recording(X, fitted=known, owner=type(model).__name__)
+    batches = each_trial_once(X) if isinstance(X, DataLoader) else X
+    parts = [as_tensor(trials_of(batch)).cpu() for batch in batches]
+    require(bool(parts), "The number of trials", f"at least {MIN_TRIALS}", 0)
+    recording = as_recording(torch.cat(parts))
+    told = getattr(getattr(X, "dataset", None), "info", None)  # that of a TrialsDataModule
+    if isinstance(told, DataInfo):
+        recording = replace(recording, info=replace(told, shape=recording.info.shape))
+    known = fitted or getattr(model, "input_info", None)
+    if known is None or not all(known.shape):
+        return recording
+    return Recording(recording.matched_to(known), known if known.ch_names else recording.info)
+
+
+def _maps(net: DecoderNet | None, n_times: int, sfreq: float) -> list[tuple[Band, int, int]]:
+    """Return the band, the first sample and the end of each map that such trials can resolve."""
+    maps = [(band, 0, n_times) for band in (*ERP_BANDS, *([HIGH_BETA] if net is None else []))]
+    if isinstance(net, ImageryNet):
+        cue = min(round(CUE * sfreq), n_times // 2)
+        maps = [*((band, cue, n_times) for band in RHYTHMS), (BROAD[0], 0, cue)]
+    return [(b, start, stop) for b, start, stop in maps if FilterBank([b], stop - start, sfreq).is_resolved()]
 
 
 def _regression(odds: Tensor, X: Tensor) -> Tensor:
