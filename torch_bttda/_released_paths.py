@@ -64,7 +64,7 @@ MOVED = {
     "estimators.solver": "estimators.classifier",
     "braindecode.fitting": "braindecode.callback",
     "braindecode.initializing": "",
-    "braindecode.hosting": "braindecode.backbones",
+    "braindecode.hosting": "braindecode.base",
     "lightning.adapt": "cli.adapt",
     "lightning.bases": "lightning._compat",
     "lightning.chance": "lightning.metrics",

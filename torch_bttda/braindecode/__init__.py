@@ -5,5 +5,6 @@ from torch_bttda.checks import needs_extra
 with needs_extra("braindecode"):
     from torch_bttda.braindecode.callback import FitLayers
     from torch_bttda.braindecode.net import BTTDANet
+    from torch_bttda.braindecode.probe import BTTDAProbe
 
-__all__ = ["BTTDANet", "FitLayers"]
+__all__ = ["BTTDANet", "BTTDAProbe", "FitLayers"]

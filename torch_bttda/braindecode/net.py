@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.braindecode.backbones import BackboneHost, build_backbone
+from torch_bttda.braindecode.backbones import build_backbone
+from torch_bttda.braindecode.base import BackboneHost
 from torch_bttda.checks import is_count, is_share, plain, require
 from torch_bttda.core.settings import Ranks, Settings
 from torch_bttda.core.tensor import joined_cores
+from torch_bttda.data.arrays import check_shape
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.batched import fit_together
 from torch_bttda.frontends.evoked import resampled_length
@@ -79,6 +81,9 @@ class BTTDANet(BackboneHost):
         Without a paradigm, as for `BTTDALayer`. By default the ranks are (1, 2).
     trainable : bool
         Let training change the decoder too.
+    forward_kwargs : dict, optional
+        Further arguments for each call of the backbone. One that takes `ch_names` gets those of
+        `chs_info` by default, unless it reads the sources.
 
     Attributes
     ----------
@@ -119,6 +124,7 @@ class BTTDANet(BackboneHost):
         shrinkage: str | float = "lw",
         toeplitz: Sequence[int] = (-1,),
         trainable: bool = False,
+        forward_kwargs: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__(n_outputs, n_chans, chs_info, n_times, input_window_seconds, sfreq)
         require(paradigm in (None, *PARADIGMS), "paradigm", "'erp', 'imagery' or None", paradigm)
@@ -131,7 +137,8 @@ class BTTDANet(BackboneHost):
         self.paradigm, self.backbone_input = paradigm, backbone_input
         self.lda_weight = float(lda_weight)
         self._trial_shape = self.backbone_shape = (int(self.n_chans), int(self.n_times))
-        self._describe_input(chs_info, sfreq)
+        self._describe_input(chs_info, sfreq, *self._trial_shape)
+        self.forward_kwargs = dict(forward_kwargs or {})
         layer = dict(
             zip(LAYER_DEFAULTS, (n_blocks, theta, ranks, shrinkage, toeplitz), strict=True)
         )
@@ -144,7 +151,8 @@ class BTTDANet(BackboneHost):
             **{"n_chans": self.n_chans, "n_times": self.n_times, "sfreq": sfreq, **layer},
             **{"backbone_input": backbone_input, "lda_weight": lda_weight, "trainable": trainable},
             "backbone": None if isinstance(backbone, nn.Module) else backbone,
-            "backbone_kwargs": backbone_kwargs,
+            **{"backbone_kwargs": backbone_kwargs, "forward_kwargs": forward_kwargs},
+            "n_outputs": self.n_outputs,
         }
 
         self._reads: str | None = None
@@ -162,7 +170,7 @@ class BTTDANet(BackboneHost):
         }
         self.backbone = self._build(backbone, self.n_outputs)
 
-    def forward(self, X: Tensor, return_features: bool = False) -> Any:
+    def forward(self, X: Tensor, return_features: bool = False, **forward_kwargs: Any) -> Any:
         """Compute the logits.
 
         Parameters
@@ -170,6 +178,8 @@ class BTTDANet(BackboneHost):
         X : Tensor, shape (trials, n_chans, n_times)
         return_features : bool
             Return a dict instead, whose "features" are the input of `final_layer`, flattened.
+        **forward_kwargs
+            Further arguments for the backbone.
 
         Returns
         -------
@@ -177,12 +187,12 @@ class BTTDANet(BackboneHost):
             A dense backbone adds an axis of predictions.
         """
         if return_features:
-            return self.backbone_features(self._feed(self._in_saved_order(X))[0])
+            return self.backbone_features(self._feed(self._checked(X))[0], **forward_kwargs)
         learners = [self.decoder] if self.paradigm else [self.layer, self.head]
         is_frozen = not any(p.requires_grad for part in learners for p in part.parameters())
         if self.training and is_frozen:
-            return self._deep(*self._feed(self._in_saved_order(X)))
-        deep, linear = self.branches(X)
+            return self._deep(*self._feed(self._checked(X)), forward_kwargs)
+        deep, linear = self.branches(X, **forward_kwargs)
         if self.training:
             # As with dropout, eval mode gives the mean of what training draws.
             drawn = torch.rand(deep.shape[0], *[1] * (deep.ndim - 1), device=deep.device)
@@ -196,23 +206,25 @@ class BTTDANet(BackboneHost):
             share = share * adaptation.shares[0].clamp(min=0).to(linear.dtype)
         return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], share))
 
-    def branches(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def branches(self, X: Tensor, **forward_kwargs: Any) -> tuple[Tensor, Tensor]:
         """Compute the logits of the two branches, before they are blended.
 
         Parameters
         ----------
         X : Tensor, shape (trials, n_chans, n_times)
+        **forward_kwargs
+            Further arguments for the backbone.
 
         Returns
         -------
         deep, linear : Tensor, shape (trials, n_outputs)
             Those of the backbone, and those of the closed-form decoder.
         """
-        X = self._in_saved_order(X)
+        X = self._checked(X)
         decoded = self._all_outputs(self.fusion(self.decoder(X))) if self.paradigm else None
         fed, scores = self._feed(X)
         linear = self._all_outputs(scores) if decoded is None else decoded
-        deep = self._deep(fed, scores)
+        deep = self._deep(fed, scores, forward_kwargs)
         return deep, linear[..., None].expand_as(deep) if deep.ndim == 3 else linear
 
     def reset_head(self, n_outputs: int) -> None:
@@ -235,6 +247,7 @@ class BTTDANet(BackboneHost):
             self.backbone.reset_head(n_outputs)
         else:
             raise NotImplementedError("reset_head needs a backbone with a final_layer or its own.")
+        self.arguments["n_outputs"] = n_outputs
         self._set_n_outputs(n_outputs)  # type: ignore[operator]
         with_paradigm = ("decoder", "fusion", "reference", "scaling")
         for name in with_paradigm if self.paradigm else ("head", "calibration"):
@@ -279,8 +292,16 @@ class BTTDANet(BackboneHost):
         if "n_outputs" in options:
             options["n_outputs"] = n_outputs
         return build_backbone(
-            backbone, {**self._signal, "n_outputs": n_outputs}, options, self._reads
+            backbone,
+            {**self._signal, "n_outputs": n_outputs},
+            options,
+            self._reads,
+            self._input_advice(),
         )
+
+    def _checked(self, X: Tensor) -> Tensor:
+        check_shape(X.shape, self._trial_shape, "BTTDANet")
+        return self._in_saved_order(X)
 
     def _feed(self, X: Tensor) -> tuple[Tensor, Tensor]:
         """Return what the backbone reads, and an LDA's scores on what BTTDA has found."""
@@ -303,8 +324,8 @@ class BTTDANet(BackboneHost):
             fed = nn.functional.pad(fed, (0, 0, 0, missing))
         return fed, scores
 
-    def _deep(self, fed: Tensor, scores: Tensor) -> Tensor:
-        deep = self.run_backbone(fed)
+    def _deep(self, fed: Tensor, scores: Tensor, forward_kwargs: dict[str, Any]) -> Tensor:
+        deep = self.run_backbone(fed, **forward_kwargs)
         if self.training and self.paradigm:
             self.fusion.observe(deep[:, self._seen()], scores)
         return deep
