@@ -1,12 +1,21 @@
 import io
+import re
 
 import matplotlib.pyplot as plt
 import mne
 import numpy as np
 import pytest
+from matplotlib.text import Text
+from torch import nn
 
-from torch_bttda import BTTDAClassifier, simulate
-from torch_bttda.interpret import BlockCurves, Contrasts, Patterns, class_contrasts
+from torch_bttda import BTTDAClassifier, BTTDALayer, SourcePower, fit_layers, simulate
+from torch_bttda.interpret import (
+    BlockCurves,
+    Contrasts,
+    Patterns,
+    class_contrasts,
+    decoder_patterns,
+)
 from torch_bttda.plot import plot_block_curves, plot_contrasts, plot_patterns
 
 NAMES = ["C3", "C4", "Cz", "Pz", "Fz", "Oz"]
@@ -110,3 +119,14 @@ def test_few_channels_are_mapped_over_the_whole_head_as_mne_does():
     expected, _ = mne.viz.plot_topomap(evoked.data[:, 4], evoked.info, show=False)
     found = plot_contrasts(contrasts).axes[0].images[0].get_array()
     np.testing.assert_allclose(found.filled(np.nan), expected.get_array().filled(np.nan))
+
+
+def test_axes_of_unknown_meaning_get_neutral_labels():
+    data = simulate.motor_imagery(40, 6, 256)
+    model = fit_layers(nn.Sequential(SourcePower(data.sfreq), BTTDALayer(1)), data.X, data.y)
+    contrasts = class_contrasts(model, data.X, data.y, sfreq=data.sfreq, ch_names=data.ch_names)
+    linear = nn.Sequential(nn.Flatten(), nn.Linear(6 * 256, 2))
+    for figure in (plot_contrasts(contrasts), plot_patterns(decoder_patterns(linear, data.X))):
+        texts = " ".join(text.get_text() for text in figure.findobj(Text)).lower()
+        assert "index in the last mode" in texts
+        assert not re.search("freq|hz|time|sample|channel|amplitude|magnitude|c3", texts)

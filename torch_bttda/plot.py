@@ -54,13 +54,14 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
     rule = "(channels, times) or (channels, frequencies, times)"
     require(len(shape) in (2, 3), "The shape of a contrast", rule, shape)
     require(max_blocks is None or is_count(max_blocks), "max_blocks", "at least 1", max_blocks)
-    unit, scale = _DISPLAY_UNITS.get(contrasts.unit or "", (contrasts.unit or "data units", 1.0))
+    unit, scale = _display_unit(contrasts.unit)
     rows = [(name, scale * values) for name, values in by_name(contrasts).items()]
     rows = rows if max_blocks is None else rows[: 1 + max_blocks]
     limit = max(np.abs(values).max() for _, values in rows) or 1.0
     colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
     info = channel_info(contrasts, shape[0])
-    quantity = f"{'Amplitude' if len(shape) == 2 else 'Magnitude'} difference ({unit})"
+    # Amplitude, magnitude or power: the values may be any of them.
+    quantity = f"Difference ({unit})"
 
     size = (8.5, 0.8 + 2 * len(rows))
     figure, axes = plt.subplots(
@@ -78,7 +79,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
             place = _draw_spectrogram(right, values[peak[0]], peak[1:], contrasts, colours)
             right.set_title(f"{name.capitalize()} at {channel}", loc="left", parse_math=False)
         left.set_title(f"Peak: {place}", size=10)
-    axes[-1, 1].set_xlabel("Sample" if contrasts.sfreq is None else "Time (s)")
+    axes[-1, 1].set_xlabel(_time_label(contrasts.sfreq))
     bar = figure.colorbar(colours, ax=axes, shrink=min(1, 2 / len(rows)), aspect=30, pad=0.02)
     bar.set_label(quantity, parse_math=False)
     figure.suptitle("Class {} minus class {}".format(*contrasts.classes), parse_math=False)
@@ -86,7 +87,7 @@ def plot_contrasts(contrasts: Contrasts, *, max_blocks: int | None = None) -> Fi
 
 
 def plot_patterns(patterns: Patterns) -> Figure:
-    """Draw a scalp map for each band, on one scale, and above them an ERP's waveform.
+    """Draw a scalp map for each band, on one scale, and above them the waveform.
 
     Parameters
     ----------
@@ -101,21 +102,24 @@ def plot_patterns(patterns: Patterns) -> Figure:
     if not isinstance(patterns, Patterns):
         raise TypeError(f"patterns must come from decoder_patterns, got {type(patterns).__name__}.")
     power, waveform = patterns.power, patterns.waveform
+    if waveform is not None:
+        require(waveform.ndim == 2, "The shape of a pattern", "(channels, times)", waveform.shape)
     info, n_rows = channel_info(patterns, power.shape[1]), (waveform is not None) + (len(power) > 0)
     figure = plt.figure(figsize=(9.5, 0.4 + 2.3 * n_rows), layout="constrained")
     rows = figure.subfigures(n_rows, squeeze=False)[:, 0]
     if waveform is not None:
-        unit, scale = _DISPLAY_UNITS.get(patterns.unit or "", (patterns.unit or "data units", 1.0))
+        unit, scale = _display_unit(patterns.unit)
         values = scale * waveform
         limit = np.abs(values).max() or 1.0
         peak = np.unravel_index(np.abs(values).argmax(), values.shape)
         left, right = rows[0].subplots(1, 2, width_ratios=(1, 2.4))
         colours = ScalarMappable(Normalize(-limit, limit), "RdBu_r")
         _draw_channels(left, values[:, peak[1]], int(peak[0]), info, colours, unit)
-        times = patterns.tmin + np.arange(values.shape[1]) / patterns.sfreq
+        rate = patterns.sfreq
+        times = None if rate is None else patterns.tmin + np.arange(values.shape[1]) / rate
         when = _draw_time_courses(right, values, peak, times, info["ch_names"][peak[0]], limit)
         left.set_title(f"Peak: {when}", size=10)
-        right.set_xlabel("Time (s)")
+        right.set_xlabel(_time_label(rate))
         right.set_ylabel(unit, parse_math=False)
     if len(power):
         limit = np.abs(power).max() or 1.0
@@ -210,7 +214,7 @@ def _draw_time_courses(
     ax.axvline(times[peak[1]], color="0.3", linewidth=0.8, linestyle=":")
     ax.set_ylim(-1.1 * limit, 1.1 * limit)
     ax.margins(x=0)
-    names = [channel, "other channels"][: len(lines)]
+    names = [channel, "others"][: len(lines)]
     legend = ax.legend(
         lines, names, loc="lower right", bbox_to_anchor=(1, 0.97), ncols=2, frameon=False
     )
@@ -232,14 +236,24 @@ def _draw_spectrogram(
     ticks = rows[:: -(-len(rows) // 5)]
     ax.set_yticks(ticks, [f"{freq:.3g}" for freq in freqs[ticks]])
     if contrasts.freqs is None:
-        ax.set_ylabel("Frequency bin")
-        return f"bin {peak[0]}, {when}"
+        ax.set_ylabel("Index in mode 1")
+        return f"index {peak[0]}, {when}"
     ax.set_ylabel("Frequency (Hz)")
     return f"{freqs[peak[0]]:.3g} Hz, {when}"
 
 
+def _display_unit(unit: str | None) -> tuple[str, float]:
+    """Return the unit to show, and the factor that converts to it."""
+    return _DISPLAY_UNITS.get(unit or "", (unit or "arbitrary units", 1.0))
+
+
+def _time_label(sfreq: float | None) -> str:
+    """Without a rate, nothing says that the last mode is time."""
+    return "Index in the last mode" if sfreq is None else "Time (s)"
+
+
 def _time_axis(times: np.ndarray | None, n_times: int, peak: int) -> tuple[np.ndarray, str]:
-    """Return the horizontal axis, in seconds or else in samples, and the peak's label."""
+    """Return the horizontal axis, in seconds or else as indices, and the peak's label."""
     if times is None:
-        return np.arange(n_times), f"sample {peak}"
+        return np.arange(n_times), f"index {peak}"
     return times, f"{times[peak]:.2f} s"

@@ -197,7 +197,11 @@ def _maps(net: DecoderNet | None, n_times: int, sfreq: float) -> list[tuple[Band
     if isinstance(net, ImageryNet):
         cue = min(round(CUE * sfreq), n_times // 2)
         maps = [*((band, cue, n_times) for band in RHYTHMS), (BROAD[0], 0, cue)]
-    return [(b, start, stop) for b, start, stop in maps if FilterBank([b], stop - start, sfreq).is_resolved()]
+    return [
+        (b, start, stop)
+        for b, start, stop in maps
+        if FilterBank([b], stop - start, sfreq).is_resolved()
+    ]
 
 
 def _regression(odds: Tensor, X: Tensor) -> Tensor:
