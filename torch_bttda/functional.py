@@ -23,7 +23,7 @@ from torch import Tensor
 
 from torch_bttda.checks import require
 from torch_bttda.core import hoda_backward as backward
-from torch_bttda.core.bttda import fit_blocks, fit_patterns
+from torch_bttda.core.bttda import fit_blocks, fit_patterns, with_unprojected
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.residual import BackwardFit, BlockFit, Residual, ResidualBatch
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
@@ -42,7 +42,7 @@ T = TypeVar("T")
 def hoda_backward(
     X: Any,
     y: Any,
-    ranks: int | Sequence[int],
+    ranks: int | Sequence[int | None],
     *,
     shrinkage: str | float = "lw",
     toeplitz: Sequence[int] = (),
@@ -83,7 +83,9 @@ def hoda_backward(
 
     found, example = _run_fit(fit, X, y)
     _warn_unless(found.converged[0], settings)
-    return _as_type_of([U[0].flip(1) for U in found.U], example)
+    weights = [U[0].flip(1) for U in found.U]
+    (block,) = with_unprojected([BlockFit(weights, weights, 0, True, 1.0)], settings)
+    return _as_type_of(block.weights, example)
 
 
 def hoda_forward(

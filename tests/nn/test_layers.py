@@ -13,7 +13,15 @@ from sklearn.exceptions import NotFittedError
 from torch import nn
 from torch.optim import swa_utils
 
-from torch_bttda import BTTDALayer, HODALayer, LDAHead, Standardize, fit_layers
+from torch_bttda import (
+    BTTDALayer,
+    HODALayer,
+    LDAHead,
+    Standardize,
+    fit_layers,
+    functional,
+    simulate,
+)
 
 LAYERS = [Standardize, BTTDALayer, HODALayer, LDAHead]
 OUTPUTS = ["features", "reconstruction", "sources"]
@@ -232,3 +240,32 @@ def test_features_in_few_calls_equal_the_deflation_and_its_gradients(ranks):
 
     by_deflation = torch.cat([core.flatten(1) for core in layer.cores(X)], 1)
     torch.testing.assert_close(with_gradients(layer(X)), with_gradients(by_deflation))
+
+
+@pytest.mark.parametrize("options", [{}, {"input_shape": (6, 20)}])
+def test_a_rank_of_none_leaves_a_mode_unprojected(options):
+    data = simulate.erp(150, 6, 20)
+    X = torch.tensor(data.X).float()
+    X[..., -1] = X[..., 0]  # a direction in which nothing varies must be kept too
+    layer = BTTDALayer(2, ranks=(2, None), **options)
+    if options:
+        torch.testing.assert_close(layer.blocks[1].weights[1], torch.eye(20))
+    full = BTTDALayer(2, ranks=(2, 20)).fit(X, data.y)
+    spatial = layer.fit(X, data.y).blocks[0].weights[0]
+    torch.testing.assert_close(layer.cores(X)[0], spatial.T @ X)
+    torch.testing.assert_close(layer.reconstruct(X), full.reconstruct(X), atol=1e-3, rtol=0)
+    weights = functional.hoda_backward(X, data.y, (2, None))
+    torch.testing.assert_close(weights, [spatial.detach(), torch.eye(20)])
+    mixed = BTTDALayer(2, ranks=[(None, 1), (1, None)]).fit(X, data.y)
+    assert [block.ranks for block in mixed.blocks] == [(6, 1), (1, 20)]
+
+
+def test_sources_take_trials_of_any_length():
+    data = simulate.erp(100, 6, 20)
+    X = torch.tensor(data.X)
+    layer = BTTDALayer(2, output="sources").fit(X, data.y)
+    torch.testing.assert_close(layer(X[..., 3:9].numpy()), layer(X)[..., 3:9])
+    torch.testing.assert_close(layer(X.repeat(1, 1, 3)), layer(X).repeat(1, 1, 3))
+    for wrong in (X[:, :5], X.mT, X[0]):
+        with pytest.raises(ValueError, match="fitted on trials of shape"):
+            layer(wrong)

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+import torch
+
 from torch_bttda.core.batch import stack
 from torch_bttda.core.hoda_backward import hoda_backward
 from torch_bttda.core.hoda_forward import hoda_forward
@@ -107,7 +109,22 @@ def fit_blocks(sources: Sequence[Trials], settings: Settings) -> list[list[Block
     """Return the blocks of each set of trials, at the ranks or the `theta` of the settings."""
     with untracked(sources[0].example):
         fits = bttda(sources, [THETA if settings.theta is None else settings.theta], settings)
-    return [fit.blocks for fit in sorted(fits, key=lambda fit: fit.source)]
+    return [with_unprojected(fit.blocks, settings) for fit in sorted(fits, key=lambda f: f.source)]
+
+
+def with_unprojected(blocks: Sequence[BlockFit], settings: Settings) -> list[BlockFit]:
+    """Give the modes whose rank is None the identity as their weights.
+
+    Such a mode is solved at full rank, where its weights only rotate it. Moving that rotation into
+    its patterns leaves the reconstruction as it is.
+    """
+    shape, result = [len(U_k) for U_k in blocks[0].weights], []
+    for index, block in enumerate(blocks):
+        U, A = list(block.weights), list(block.patterns)
+        for k in settings.unprojected_modes(shape, index):
+            U[k], A[k] = torch.eye(shape[k], dtype=U[k].dtype, device=U[k].device), A[k] @ U[k].T
+        result.append(block._replace(weights=U, patterns=A))
+    return result
 
 
 def fit_patterns(trials: Trials, weights: Sequence[Factors], settings: Settings) -> list[BlockFit]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch_bttda.checks import is_count, is_integer, is_share, require
 
-Ranks = int | Sequence[int] | Sequence[Sequence[int]]
+Ranks = int | Sequence[int | None] | Sequence[Sequence[int | None]]
 
 THETA = 0.1
 TOL = 0.1
@@ -38,7 +38,7 @@ class Settings:
         require(
             self.ranks is None or self._has_valid_ranks(),
             "ranks",
-            f"an integer >= 1, one for each mode, or such a sequence for each of the "
+            f"an integer >= 1, one or None for each mode, or such a sequence for each of the "
             f"n_blocks={self.n_blocks} blocks",
             self.ranks,
         )
@@ -62,18 +62,15 @@ class Settings:
 
     def given_ranks(self, shape: Sequence[int]) -> list[tuple[int, ...]]:
         """Return each block's ranks for trials of a shape, or none if `theta` picks them."""
-        ranks: Any = self.ranks
-        if ranks is None:
-            return []
-        if is_integer(ranks):
-            ranks = [ranks if size > 1 else 1 for size in shape]
-        blocks = [ranks] * self.n_blocks if is_integer(ranks[0]) else ranks
-        for block in blocks:
-            rule = f"one for each of the {len(shape)} modes of trials of shape {tuple(shape)}"
-            require(len(block) == len(shape), "ranks", rule, block)
-            for mode, (rank, size) in enumerate(zip(block, shape, strict=True)):
-                require(rank <= size, f"The rank of mode {mode}", f"at most its size, {size}", rank)
-        return [tuple(map(int, block)) for block in blocks]
+        return [
+            tuple(int(rank or size) for rank, size in zip(block, shape, strict=True))
+            for block in self._ranks_by_block(shape)
+        ]
+
+    def unprojected_modes(self, shape: Sequence[int], block: int) -> list[int]:
+        """Return the modes whose rank in a block is None."""
+        blocks = self._ranks_by_block(shape)
+        return [mode for mode, rank in enumerate(blocks[block] if blocks else ()) if rank is None]
 
     def unconverged(self, blocks: str) -> str:
         """Return the text of the warning that the named `blocks` reached `max_iter`."""
@@ -82,11 +79,27 @@ class Settings:
             "The model is usable; raise max_iter or tol to be sure."
         )
 
+    def _ranks_by_block(self, shape: Sequence[int]) -> Sequence[Sequence[int | None]]:
+        ranks: Any = self.ranks
+        if ranks is None:
+            return []
+        if is_integer(ranks):
+            ranks = [ranks if size > 1 else 1 for size in shape]
+        blocks: Any = ranks if _is_sequence(ranks[0]) else [ranks] * self.n_blocks
+        for block in blocks:
+            rule = f"one for each of the {len(shape)} modes of trials of shape {tuple(shape)}"
+            require(len(block) == len(shape), "ranks", rule, block)
+            for mode, (rank, size) in enumerate(zip(block, shape, strict=True)):
+                is_within = rank is None or rank <= size
+                require(is_within, f"The rank of mode {mode}", f"at most its size, {size}", rank)
+        return list(blocks)
+
     def _has_valid_ranks(self) -> bool:
         """Whether `ranks` is an integer, one for each mode, or such a sequence for each block."""
 
         def is_block(ranks: Any) -> bool:
-            return _is_sequence(ranks) and len(ranks) > 0 and all(map(is_count, ranks))
+            is_filled = _is_sequence(ranks) and len(ranks) > 0
+            return is_filled and all(rank is None or is_count(rank) for rank in ranks)
 
         ranks: Any = self.ranks
         if is_count(ranks) or is_block(ranks):

@@ -201,3 +201,19 @@ def _to_float(X: Tensor) -> Tensor:
 def _is_column_of_trials(X: Any) -> bool:
     """Whether `X` is an object array or a pandas column with one trial in each entry."""
     return getattr(X, "ndim", None) == 1 and getattr(X, "dtype", None) == np.dtype(object)
+
+
+def time_mode(trial_shape: Sequence[int]) -> int:
+    """Return the last mode that is longer than 1."""
+    return max((mode for mode, size in enumerate(trial_shape) if size > 1), default=0)
+
+
+def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, ...]:
+    """Return the `fitted` trial shape with the number of samples of `found`.
+
+    If the two have different numbers of modes, `fitted` is returned as it is.
+    """
+    mode = time_mode(fitted)
+    return (
+        (*fitted[:mode], found[mode], *fitted[mode + 1 :]) if len(found) == len(fitted) else fitted
+    )

@@ -9,14 +9,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from torch_bttda.checks import is_count, require
 from torch_bttda.core.precision import full_precision
-from torch_bttda.data.arrays import signal_shape
+from torch_bttda.data.arrays import signal_shape, with_length_of
 from torch_bttda.data.devices import Device
 from torch_bttda.data.info import DataInfo, typical_amplitude
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Trials
 from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.fitting.driver import check_sizes
-from torch_bttda.frontends.base import with_length_of
 from torch_bttda.io.epochs import describe_epochs, mne_parts, peek_shape
 from torch_bttda.io.reading import as_recording
 from torch_bttda.models.erp import ERPNet

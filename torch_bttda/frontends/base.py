@@ -6,7 +6,14 @@ from typing import Any, ClassVar
 from torch import Tensor
 
 from torch_bttda.checks import check_rate
-from torch_bttda.data.arrays import MAX_MODE, as_floats, as_tensor, signal_shape
+from torch_bttda.data.arrays import (
+    MAX_MODE,
+    as_floats,
+    as_tensor,
+    signal_shape,
+    time_mode,
+    with_length_of,
+)
 from torch_bttda.data.devices import to_device
 from torch_bttda.data.trials import Trials
 from torch_bttda.io.epochs import peek_shape
@@ -61,22 +68,6 @@ def check_window(layer: FittedLayer, X: Any, sfreq: float) -> Tensor:
     if isinstance(X, Tensor):
         return as_floats(X)
     return to_device(as_tensor(X), layer.format_version.device)
-
-
-def time_mode(trial_shape: Sequence[int]) -> int:
-    """Return the last mode that is longer than 1."""
-    return max((mode for mode, size in enumerate(trial_shape) if size > 1), default=0)
-
-
-def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, ...]:
-    """Return the `fitted` trial shape with the number of samples of `found`.
-
-    If the two have different numbers of modes, `fitted` is returned as it is.
-    """
-    mode = time_mode(fitted)
-    return (
-        (*fitted[:mode], found[mode], *fitted[mode + 1 :]) if len(found) == len(fitted) else fitted
-    )
 
 
 def varying_entries(trials: Trials) -> Tensor:

@@ -46,7 +46,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     theta : float in [0, 1], optional
         Picks the ranks, as in BTTDALayer.
     ranks : int, sequence of int, or one such sequence per block, optional
-        The ranks outright.
+        Explicit ranks, in place of theta. None (null) leaves a mode unprojected.
     shrinkage : "lw", "oas" or float in [0, 1]
         How far to shrink the within-class scatter.
     toeplitz : sequence of int, optional
@@ -89,7 +89,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         sfreq: float | None = None,
         n_blocks: int | None = None,
         theta: float | None = None,
-        ranks: int | Sequence[int] | Sequence[Sequence[int]] | None = None,
+        ranks: int | Sequence[int | None] | Sequence[Sequence[int | None]] | None = None,
         shrinkage: float | str = "lw",
         toeplitz: Sequence[int] | None = None,
         backbone: str | None = None,

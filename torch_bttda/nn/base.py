@@ -238,14 +238,7 @@ class FittedLayer(nn.Module):
         X : Tensor of shape (trials, D1, ..., DK)
             In a floating-point dtype.
         """
-        shape = require_fit(self)
-        X = (
-            as_floats(X)
-            if isinstance(X, Tensor)
-            else to_device(as_tensor(X), self.format_version.device)
-        )
-        check_shape(X.shape, shape, type(self).__name__)
-        return X
+        return self._with_shape(X, require_fit(self))
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         """Refuse trials that are too large to fit, before they are read. By default, none are.
@@ -309,6 +302,13 @@ class FittedLayer(nn.Module):
             In the current format. By default, the same.
         """
         return state
+
+    def _with_shape(self, X: Any, shape: tuple[int, ...]) -> Tensor:
+        """Return trials as a floating-point tensor, or refuse those of another shape."""
+        device = self.format_version.device
+        trials = as_floats(X) if isinstance(X, Tensor) else to_device(as_tensor(X), device)
+        check_shape(trials.shape, shape, type(self).__name__)
+        return trials
 
     def _forget_fit(self) -> None:
         """Undo `register_state` on this fitted layer. Extend it to remove submodules and caches."""

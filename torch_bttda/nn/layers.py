@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_bttda.checks import is_count, require
 from torch_bttda.core.auto.fit import fit_auto, fit_auto_patterns
-from torch_bttda.core.bttda import fit_blocks, fit_patterns
+from torch_bttda.core.bttda import fit_blocks, fit_patterns, with_unprojected
 from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import MAX_ITER, TOL, AutoSettings, Ranks, Settings, settings_of
@@ -23,9 +23,10 @@ from torch_bttda.core.tensor import (
     kronecker,
     mode_product,
 )
-from torch_bttda.data.arrays import check_modes
+from torch_bttda.data.arrays import check_modes, time_mode, with_length_of
 from torch_bttda.data.devices import to_device, to_host
 from torch_bttda.data.trials import Trials
+from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
 from torch_bttda.nn.base import FittedLayer, require_fit, restored_on_failure, set_state
 from torch_bttda.nn.block import Block, blocks_axes, blocks_state, orthonormal, random_block
@@ -49,7 +50,8 @@ class BTTDALayer(FittedLayer):
         Gives each block and mode the smallest rank whose share of the residual's scatter exceeds
         it. With neither `theta` nor `ranks`, it is 0.1.
     ranks : int, sequence of int, or one such sequence per block, optional
-        Explicit ranks, for all modes or for each, in place of `theta`.
+        Explicit ranks, for all modes or for each, in place of `theta`. None for a mode leaves it
+        unprojected, so that `(2, None)` gives two time courses.
     shrinkage : "lw", "oas" or float in [0, 1]
         How far to shrink the within-class scatter towards the identity.
     toeplitz : sequence of int
@@ -57,7 +59,8 @@ class BTTDALayer(FittedLayer):
         `(-1,)` for the time of ERPs.
     output : "features", "reconstruction" or "sources"
         The cores, flattened and joined; the input as the blocks rebuild it; or the input
-        through the blocks' first-mode filters, (trials, virtual channels, D2, ..., DK).
+        through the blocks' first-mode filters, (trials, virtual channels, D2, ..., DK). Since
+        "sources" only filters in space, it takes trials of any length.
     trainable : bool
         Let training change the factors.
     tol : float
@@ -182,7 +185,10 @@ class BTTDALayer(FittedLayer):
         if self.output == "reconstruction":
             return self.reconstruct(X)
         if self.output == "sources":
-            X = self.check_input(X)
+            fitted = require_fit(self)
+            # If the first mode is the only one longer than 1, it is no time axis.
+            shape = with_length_of(peek_shape(X)[1:], fitted) if time_mode(fitted) else fitted
+            X = self._with_shape(X, shape)
             filters = torch.cat([U[0] for U in self.factors()[0]], 1)
             return mode_product(X, filters.to(X.dtype), 1)
         return self._features(self.check_input(X))
@@ -329,6 +335,7 @@ class BTTDALayer(FittedLayer):
             shape, like = require_fit(self), torch.empty(0, device=self.format_version.device)
             with full_precision():
                 blocks = [random_block(shape, R) for R in Settings.of(self).given_ranks(shape)]
+                blocks = with_unprojected(blocks, Settings.of(self))
                 set_state(self, blocks_state(blocks), shape, like)
         else:
             super()._forget_fit()
@@ -370,7 +377,8 @@ class HODALayer(BTTDALayer):
         Gives each mode the smallest rank whose share of the scatter exceeds it. With neither
         `theta` nor `ranks`, it is 0.1.
     ranks : int or sequence of int, optional
-        Explicit ranks, for all modes or for each, in place of `theta`.
+        Explicit ranks, for all modes or for each, in place of `theta`. None for a mode leaves it
+        unprojected, so that `(2, None)` gives two time courses.
     shrinkage : "lw", "oas" or float in [0, 1]
         How far to shrink the within-class scatter towards the identity.
     toeplitz : sequence of int
