@@ -1,11 +1,12 @@
 """Networks with BTTDA in them beside plain ones, trained on a recording's first trials.
 
-    python benchmarks/deep.py erp|mi|stem|step [--data DATA] [--seeds N] [--reverse] [--no-peers]
+    python benchmarks/deep.py PART [--data DATA] [--seeds N] [--reverse] [--no-peers]
 
 `erp` and `mi` score BTTDANet, its two branches and braindecode's networks. `stem` scores ways to
-train a layer behind a convolution, on ERPs. `step` times a training step. DATA, or else
-TORCH_BTTDA_DATA, holds <erp or mi>/<dataset>/<subject>.npz. All later trials are the test: ROC-AUC
-for ERPs and accuracy for imagery, in percent, averaged over subjects and then over datasets.
+train a layer behind a convolution, on ERPs. `probe` scores heads on frozen backbones, on ERPs.
+`step` times a training step. DATA, or else TORCH_BTTDA_DATA, holds
+<erp or mi>/<dataset>/<subject>.npz. All later trials are the test: ROC-AUC for ERPs and accuracy
+for imagery, in percent, averaged over subjects and then over datasets.
 """
 
 import argparse
@@ -17,13 +18,17 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import torch
-from braindecode.models import EEGNet, ShallowFBCSPNet
+from braindecode.models import CBraMod, EEGNet, ShallowFBCSPNet
+from scipy.signal import resample
+from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import roc_auc_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from torch import nn
 from torch.nn.functional import cross_entropy
 
 from torch_bttda import BTTDALayer, LDAHead, Standardize, fit_layers, read_recording, simulate
-from torch_bttda.braindecode import BTTDANet
+from torch_bttda.braindecode import BTTDANet, BTTDAProbe
 from torch_bttda.functional import fisher_ratio
 
 N_EPOCHS, BATCH_SIZE, REFIT_EVERY = 40, 32, 5
@@ -124,6 +129,54 @@ def results(options):
                 yield {"model": name, **where, "n": n * (paradigm == "erp"), "score": 100 * score}
 
 
+def frozen_backbones(path, X, sfreq):
+    """Yield each backbone with the trials as it reads them. None has seen this subject."""
+    n_chans, n_times = X.shape[1:]
+    if others := [read_recording(p) for p in sorted(path.parent.glob("*.npz")) if p != path]:
+        n = max(ERP_SIZES)
+        trials = torch.cat([z_scores(torch.tensor(other.X[:n]), n) for other in others])
+        labels = torch.cat([torch.tensor(other.y[:n]).long() for other in others])
+        _, pretrained = next(peers("erp", trials, labels, sfreq))
+        yield "EEGNet, pretrained on the other subjects", pretrained[1], X
+    # CBraMod reads patches of one second at 200 Hz.
+    resampled = torch.tensor(resample(X.numpy(), round(200 * n_times / sfreq), axis=2)[..., :200])
+    patches = nn.functional.pad(resampled, (0, 200 - resampled.shape[2]))
+    yield "CBraMod, random weights", CBraMod(n_chans=n_chans, n_times=200, n_outputs=2), patches
+
+
+def z_scores(X, n):
+    return (X - X[:n].mean((0, 2), keepdim=True)) / X[:n].std((0, 2), keepdim=True)
+
+
+def probe_results(options):
+    """Score three heads on the features that `BTTDAProbe` reads. Its own head is the last."""
+    for path in sorted(options.data.glob("erp/*/*.npz")):
+        torch.manual_seed(0)
+        recording = read_recording(path)
+        X, y = z_scores(torch.tensor(recording.X), min(ERP_SIZES)), torch.tensor(recording.y).long()
+        for backbone, model, trials in frozen_backbones(path, X, recording.sfreq):
+            probe = BTTDAProbe(model).eval()
+            with torch.no_grad():
+                F = torch.cat([probe(part, True)["features"] for part in trials.split(64)])
+            for n in ERP_SIZES:
+                linear = make_pipeline(StandardScaler(), LogisticRegression(C=0.01, max_iter=500))
+                lda = fit_layers(nn.Sequential(Standardize(), LDAHead(whiten=False)), F[:n], y[:n])
+                flat = F.flatten(1).numpy()
+                decisions = {
+                    "Linear probe": linear.fit(flat[:n], y[:n]).decision_function(flat[n:]),
+                    "Flat LDA": lda(F[n:]).diff(),
+                    "BTTDAProbe": probe.head.fit(F[:n], y[:n])(F[n:]).diff(),
+                }
+                where = {"dataset": path.parent.name, "subject": path.stem, "backbone": backbone}
+                for name, values in decisions.items():
+                    yield {
+                        "model": name,
+                        **where,
+                        "n": n,
+                        "score": 100 * roc_auc_score(y[n:], values),
+                    }
+
+
 def summary(rows):
     """Return the means, and the standard error over subjects of the last row's lead."""
     by_size = rows.groupby(["model", "n", "dataset"], sort=False)["score"].mean()
@@ -164,7 +217,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", choices=["erp", "mi", "stem", "step"])
+    parser.add_argument("part", choices=["erp", "mi", "stem", "probe", "step"])
     parser.add_argument("--data", type=Path, default=os.environ.get("TORCH_BTTDA_DATA"))
     parser.add_argument("--seeds", type=int, default=1)
     parser.add_argument("--reverse", action="store_true", help="train on the last trials instead")
@@ -173,8 +226,13 @@ def main():
     warnings.filterwarnings("ignore", "Parameter 'final_layer_with_constraint")
     if options.part == "step":
         steps()
-    elif options.data is None or (rows := pd.DataFrame(results(options))).empty:
+        return
+    score = probe_results if options.part == "probe" else results
+    if options.data is None or (rows := pd.DataFrame(score(options))).empty:
         parser.error("give a folder of recordings with --data or TORCH_BTTDA_DATA")
+    if options.part == "probe":
+        for backbone, own in rows.groupby("backbone"):
+            print(f"{backbone}\n{summary(own).to_string()}")
     else:
         print(summary(rows).to_string())
 

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
     [
         ("deep", ["erp"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "BTTDANet"),
         ("deep", ["stem"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "No stem, no training"),
+        ("deep", ["probe"], {"ERP_SIZES": (100,), "N_EPOCHS": 1}, "BTTDAProbe"),
         ("calibration", ["erp"], {"SIZES": {"erp": (0, 60)}}, "Adapted"),
     ],
 )
