@@ -190,9 +190,10 @@ class Trials:
         return torch.cat(all_gather(lambda: weights, self.distributed))
 
     def gathered(self) -> "Trials":
-        """Return the trials of all processes as one process's, in float64 and in memory."""
+        """Return the trials of all processes as this one's, in memory and in a fixed order."""
         weights = None if self.weights is None else self.gather_weights()
-        whole = numbered_trials(*self.gather_wide(), self.classes, weights)
+        device = self.example.device if self.has_room(WIDE_COPIES * 8) else HOST
+        whole = numbered_trials(*self.gather(device), self.classes, weights)
         return replace(whole, groups=self.groups)
 
     @cached_property

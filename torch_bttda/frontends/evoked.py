@@ -1,6 +1,8 @@
 """Front ends for evoked responses, which are smooth in time and locked to a stimulus."""
 
 import math
+from collections.abc import Iterator
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -10,7 +12,8 @@ from torch_bttda.checks import check_rate, is_count, require
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter
 from torch_bttda.data.arrays import signal_shape
-from torch_bttda.data.trials import Trials
+from torch_bttda.data.devices import HOST, chunk_size, split
+from torch_bttda.data.trials import WIDE_COPIES, Step, Trials
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.signals import resampling, smoothing, wavelets
 from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
@@ -145,9 +148,13 @@ class WaveletPower(EvokedLayer):
         n_times, length = X.shape[2], max(4.0, self.sfreq / 4)  # 250 ms
         n_windows = min(max(2, round(3 * n_times / length)), 24)
         kernels = wavelets(n_times, length, min(5, int(length // 2)), n_windows).to(X.device)
-        power = self._power(X, kernels)
-        gain = inverse_root(power.mean((0, 3)))[..., None] ** 2
-        return {"wavelets": kernels, "gain": gain, "mean": (power * gain).log1p().mean(0)}
+
+        def mean_of(step: Step) -> Tensor:
+            sums = (step(self._power(chunk, kernels)).sum(0) for chunk in wide_chunks(X))
+            return reduce(torch.add, sums) / len(X)
+
+        gain = inverse_root(mean_of(lambda power: power.mean(3)))[..., None] ** 2
+        return {"wavelets": kernels, "gain": gain, "mean": mean_of(lambda p: (p * gain).log1p())}
 
     def _power(self, X: Tensor, kernels: Tensor) -> Tensor:
         """Return the leading sources' power, (trials, sources, frequencies, windows)."""
@@ -161,9 +168,25 @@ def resampled_length(n_times: int, sfreq: float) -> int:
 
 
 def gather_evoked(trials: Trials, sfreq: float) -> tuple[Tensor, Tensor, float]:
-    """Return all trials in float64, their class indices, and an ERP's smoothness in samples."""
+    """Return all trials, their class indices, and an ERP's smoothness in samples."""
     require(len(trials.shape) == 2, "A trial's shape", "(channels, times)", trials.shape)
-    return *trials.gather_wide(), sfreq / RATE
+    device = trials.sums_device if trials.has_room(WIDE_COPIES * 8) else HOST
+    return *trials.gather(device), sfreq / RATE
+
+
+def wide_chunks(X: Tensor) -> Iterator[Tensor]:
+    """Yield trials in float64, a few at a time, so that a fit makes no wide copy of them all."""
+    return (chunk.double() for chunk in split(X, _chunk_length(X)))
+
+
+def with_chunks(X: Tensor, values: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield each of the `wide_chunks` with its rows of `values`."""
+    return zip(wide_chunks(X), split(values, _chunk_length(X)), strict=True)
+
+
+def _chunk_length(X: Tensor) -> int:
+    # A chunk in float64 goes through several temporaries, which should all stay small.
+    return max(1, chunk_size(X[:1]) // 4)
 
 
 # This many leading temporal components may be drift, and are attenuated to the next one's power.
@@ -226,40 +249,52 @@ class EvokedSources(EvokedLayer):
     def fit_state(self, trials: Trials) -> State:
         X, y, width = gather_evoked(trials, self.sfreq)
         sample_weights = trials.gather_weights().to(X.device)
-        temporal = _drift_attenuation(_robustly_centred(X, sample_weights)[2])
-        X = X @ temporal
-        gain, weights, centred = _robustly_centred(X, sample_weights)
-        covariance = scatter(centred, 1) / X.shape[2]
+        identity = torch.eye(X.shape[2], dtype=torch.float64, device=X.device)
+        temporal = _drift_attenuation(_robust_scatter(X, identity, sample_weights, axis=2)[2])
+        gain, weights, total = _robust_scatter(X, temporal, sample_weights, axis=1)
+        covariance = total / X.shape[2]
         unit = inverse_root(covariance.diagonal())
         axes = PrincipalAxes.of(covariance * unit * unit[:, None], ROUNDING)
         whiten = axes.whitening(ridge=len(axes.values) / (4 * len(X))).T * unit
 
         contrasts, sizes = weighted_contrasts(X, one_hot(y) * weights[:, None])
-        signal = whiten @ (gain * contrasts * sizes.sqrt())
+        signal = whiten @ (gain * (contrasts @ temporal) * sizes.sqrt())
         vectors = eigh(smooth_scatter(signal, width))[1]
         spatial = vectors.flip(1)[:, : self.n_sources].T @ whiten
-        mean = spatial @ (gain * torch.tensordot(weights, X, 1))
+        mean = spatial @ (gain * (weighted_sums(X, weights) @ temporal))
         return {"gain": gain, "spatial": spatial, "temporal": temporal, "mean": mean}
 
 
-def _robustly_centred(X: Tensor, sample_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the channels' gains, robust trial weights, and the centred trials scaled by both."""
-    gain = channel_gains(X)[:, None]
-    X = X * gain
-    weights = trial_weights(X) * sample_weights
+def _robust_scatter(
+    X: Tensor, temporal: Tensor, sample_weights: Tensor, axis: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the channel gains, robust trial weights and weighted scatter of `X @ temporal`."""
+    rms = torch.cat([(chunk @ temporal).square().mean(2, True).sqrt() for chunk in wide_chunks(X)])
+    gain = channel_gains(rms)[:, None]
+    weights = trial_weights(rms * gain) * sample_weights
     weights = weights / weights.sum()
-    return gain, weights, (X - torch.tensordot(weights, X, 1)) * weights.sqrt()[:, None, None]
+    mean, roots = weighted_sums(X, weights), weights.sqrt()[:, None, None]
+    centred = ((chunk - mean) @ temporal * gain * own for chunk, own in with_chunks(X, roots))
+    return gain, weights, reduce(torch.add, (scatter(chunk, axis) for chunk in centred))
 
 
-def _drift_attenuation(centred: Tensor) -> Tensor:
+def _drift_attenuation(temporal_scatter: Tensor) -> Tensor:
     """Return the (times, times) matrix that attenuates the strongest temporal components."""
-    values, vectors = eigh(scatter(centred, 2))
-    cap = values[-1 - min(N_DRIFTS, centred.shape[2] // 4)].maximum(1e-10 * values[-1])
+    values, vectors = eigh(temporal_scatter)
+    cap = values[-1 - min(N_DRIFTS, len(values) // 4)].maximum(1e-10 * values[-1])
     excess = (values / cap).clamp(min=1)
     # A component's variance becomes `cap`, or `2 cap / excess` if it is nothing but drift.
     gains = (excess * (excess / 2).clamp(min=1)).rsqrt()
     matrix: Tensor = vectors * gains @ vectors.T
     return matrix
+
+
+def weighted_sums(X: Tensor, weights: Tensor) -> Tensor:
+    """Return the sums of the trials in float64, under (trials,) or (trials, sums) weights."""
+    parts = (
+        torch.tensordot(own.movedim(0, -1), chunk, 1) for chunk, own in with_chunks(X, weights)
+    )
+    return reduce(torch.add, parts)
 
 
 def weighted_contrasts(X: Tensor, membership: Tensor) -> tuple[Tensor, Tensor]:
@@ -269,7 +304,7 @@ def weighted_contrasts(X: Tensor, membership: Tensor) -> tuple[Tensor, Tensor]:
     """
     sizes, weights = membership.sum(0), membership.sum(1, keepdim=True)
     shares = torch.where(sizes > 0, membership / sizes - weights / weights.sum(), 0.0)
-    return torch.tensordot(shares.T, X, 1), sizes[:, None, None]
+    return weighted_sums(X, shares), sizes[:, None, None]
 
 
 def smooth_scatter(signal: Tensor, width: float) -> Tensor:

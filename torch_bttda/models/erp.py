@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from torch_bttda.data.devices import chunk_size
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.batched import fit_together
 from torch_bttda.fitting.driver import fit_unfitted
@@ -103,20 +104,24 @@ class ERPNet(DecoderNet):
         resampled = trials.map(net.resampling).gathered()
         fit_unfitted(net.sources, resampled)
 
-        whitened: list[Trials] = []
+        contrasts: list[Tensor] = []
 
         def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
-            """Fit the final base models in one batch with those of the folds."""
-            nets = [unfitted_copy(net) for _ in folds]
-            whitened.extend(_fit_base_models([net, *nets], [resampled, *folds]))
-            return [fold_net._scores for fold_net in nets]
+            """Fit the final base models along with those of the folds."""
+            nets, parts = [net, *(unfitted_copy(net) for _ in folds)], [resampled, *folds]
+            # A batch of fits saves time only on few trials, and holds the features of each fit.
+            size = len(nets) if resampled.n_trials <= chunk_size(resampled.example) else 1
+            for start in range(0, len(nets), size):
+                batch = slice(start, start + size)
+                contrasts.extend(_fit_base_models(nets[batch], parts[batch]))
+            return [fold_net._scores for fold_net in nets[1:]]
 
         scores, y, sample_weights = held_out_scores(resampled, fit_with_folds, net.sources)
         prior_weights = scores.new_tensor([*PRIOR_WEIGHTS.values()])
         weights = logistic_stacking(scores, y, sample_weights, prior_weights, trials.priors)
         slope, bias = calibrate(scores @ weights, y, trials.priors, sample_weights)
         state = {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
-        return state, whitened[0].summary.means - whitened[0].mean
+        return state, contrasts[0]
 
     def upgrade_state(self, state: State) -> State:
         return super().upgrade_state(
@@ -131,10 +136,10 @@ class ERPNet(DecoderNet):
         return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
 
 
-def _fit_base_models(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Trials]:
+def _fit_base_models(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Tensor]:
     """Fit each net's base models on its own trials, and scale their scores to a variance of 1.
 
-    Returns each net's whitened sources.
+    Returns the class contrasts of each net's whitened sources.
     """
     sources = fit_together([net.sources for net in nets], resampled)
     whitened = fit_together([net.whitening for net in nets], sources)
@@ -146,7 +151,7 @@ def _fit_base_models(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> lis
         scores = _centred([trials.gather(trials.example.device)[0] for trials in outputs])
         net.register_buffer("score_mean", scores.mean(0))
         net.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
-    return whitened
+    return [trials.summary.means - trials.mean for trials in whitened]
 
 
 def _centred(by_model: list[Tensor]) -> Tensor:

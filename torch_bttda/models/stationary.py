@@ -10,7 +10,13 @@ from torch_bttda.checks import check_rate
 from torch_bttda.core.tensor import kronecker
 from torch_bttda.data.devices import for_solver
 from torch_bttda.data.trials import Trials
-from torch_bttda.frontends.evoked import gather_evoked, smooth_scatter, weighted_contrasts
+from torch_bttda.frontends.evoked import (
+    gather_evoked,
+    smooth_scatter,
+    weighted_contrasts,
+    weighted_sums,
+    with_chunks,
+)
 from torch_bttda.frontends.signals import smoothing, steps
 from torch_bttda.frontends.whitening import identity_like, mean_diagonal
 from torch_bttda.nn.base import FittedLayer
@@ -103,9 +109,13 @@ def guided_discriminant(
 def _contrasts_and_covariance(X: Tensor, membership: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return `weighted_contrasts`, and the regularised stationary within-class covariance."""
     (contrasts, sizes), weights = weighted_contrasts(X, membership), membership.sum(1)
-    centred = X - torch.tensordot(weights / weights.sum(), X, 1)
-    noise = centred - torch.tensordot(membership / weights[:, None], contrasts, 1)
-    covariance = stationary_covariance(noise * weights.sqrt()[:, None, None])
+    mean = weighted_sums(X, weights / weights.sum())
+    covariance = torch.zeros((), dtype=mean.dtype, device=mean.device)
+    for chunk, own in with_chunks(X, membership):
+        weight = own.sum(1, keepdim=True)
+        noise = chunk - mean - torch.tensordot(own / weight, contrasts, 1)
+        noise = noise * weight.sqrt()[..., None]
+        covariance = covariance + len(chunk) / len(X) * stationary_covariance(noise)
     ridge = 6 / math.sqrt(len(X)) * mean_diagonal(covariance) + 1e-10
     return contrasts, sizes, covariance + ridge * identity_like(covariance)
 
