@@ -127,6 +127,11 @@ def predict(device, affine):
         return seconds(lambda: model(trial), device, 2000)
 
 
+def fit_erp(device, n_trials, shape):
+    X, y = recording(n_trials, shape, "cpu")
+    return seconds(lambda: ERPDecoder(48, device=device).fit(X, y), device, 1)
+
+
 def imagery_trials(n_trials, n_channels):
     X, y = torch.empty(n_trials, n_channels, 256), torch.empty(n_trials, dtype=torch.int64)
     for start in range(0, n_trials, 100):
@@ -178,6 +183,7 @@ CASES = {
         ("trainable layer and EEGNet", 1, training_step, True, True),
     ],
     "predict": [("one trial, as layers", 1, predict, False), ("to_affine", 1, predict, True)],
+    "erp": [(f"fit 10,000 x {shape}", 1, fit_erp, 10_000, shape) for shape in (SMALL, LARGE)],
     "imagery": [
         *((f"one window of 64 x {n}", 1, predict_window, n) for n in (128, 256)),
         *((f"fit {n} x 22 x 256", 1, fit_imagery, n, 22) for n in (2000, 4000, 16_000)),

@@ -15,6 +15,7 @@ from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import (
+    BTTDAClassifier,
     BTTDAClassifierCV,
     BTTDALayer,
     RecordingFile,
@@ -60,7 +61,7 @@ def train_eegnet(X, y):
     # EEGNet's defaults are made for 128 Hz; these suit the few samples of a resampled ERP.
     sizes = {"kernel_length": 16, "depthwise_kernel_length": 8, "pool2_kernel_size": 2}
     eegnet = EEGNet(n_chans, int(y.max()) + 1, n_times, pool1_kernel_size=2, **sizes)
-    layer = BTTDALayer(4, theta=0.2, toeplitz=(-1,), output="reconstruction")
+    layer = BTTDALayer("auto", output="reconstruction")
     model = fit_layers(nn.Sequential(Standardize(), layer, eegnet), X, y)
     trainer = lightning.Trainer(max_steps=N_STEPS, max_epochs=-1, devices=1, barebones=True)
     trainer.fit(Network(model.train()), DataLoader(TensorDataset(X, y), 64, shuffle=True))
@@ -104,6 +105,9 @@ def demonstrate(path, output, **options):
     print(f"{title}: {X.shape[1]} channels x {X.shape[2]} samples, {len(classes)} classes")
     print(f"Fitting on {len(train)} trials, scoring on {len(test)} held-out ones\n", flush=True)
 
+    automatic = BTTDAClassifier("auto").fit(X[train], y[train])
+    report('BTTDA, "auto"', automatic.predict_proba(X[test]), y[test], "no settings, no search")
+
     for name, grid in SEARCHES.items():
         search = BTTDAClassifierCV(**grid, cv=N_FOLDS, toeplitz=(-1,)).fit(X[train], y[train])
         chosen = "theta={theta:g}, n_blocks={n_blocks}".format(**search.best_params_)
@@ -132,7 +136,7 @@ def main():
     parser.add_argument("--channel-axis", type=int, help="the axis that counts the channels")
     parser.add_argument("--output", default="outputs/demo.png", help="where to save the figure")
     options = vars(parser.parse_args())
-    # Other libraries' advice on hardware and loaders would bury the four lines that matter.
+    # Other libraries' advice on hardware and loaders would bury the few lines that matter.
     logging.getLogger("lightning.pytorch").setLevel(logging.ERROR)
     warnings.filterwarnings("ignore", module="lightning|braindecode")
     warnings.filterwarnings("ignore", "Montage name", FutureWarning)

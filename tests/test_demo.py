@@ -31,10 +31,10 @@ def numbers(word, text):
     return [float(number) for number in re.findall(rf"{word} (\d\.\d+)", text)]
 
 
-def test_the_demo_scores_four_decoders_and_draws(run):
+def test_the_demo_scores_five_decoders_and_draws(run):
     text = run("demo.py")
     assert text.startswith("Simulated")
-    assert len(numbers("AUC", text)) == 4 and min(numbers("AUC", text)) > 0.7
+    assert len(numbers("AUC", text)) == 5 and min(numbers("AUC", text)) > 0.7
     assert plt.imread(text.split()[-1]).std() > 0
 
 
@@ -47,7 +47,7 @@ def test_the_demo_takes_a_matlab_file_with_three_classes(run):
         run("demo.py", "mine.mat")
     text = run("demo.py", "mine.mat", "--x-key", "eeg", "--channel-axis", "1")
     assert "3 channels x 12 samples, 3 classes" in text and "imulated" not in text
-    assert len(numbers("accuracy", text)) == 4 and min(numbers("accuracy", text)) > 0.5
+    assert len(numbers("accuracy", text)) == 5 and min(numbers("accuracy", text)) > 0.5
 
 
 def test_the_demo_explains_what_it_cannot_use(run):
