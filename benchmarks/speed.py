@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_bttda import (
     BTTDAClassifierCV,
     BTTDALayer,
+    ERPDecoder,
     LDAHead,
     MotorImageryDecoder,
     Standardize,

@@ -22,7 +22,10 @@ from torch_bttda import (
     simulate,
     to_affine,
 )
+from torch_bttda.fitting.driver import fit_unfitted
+from torch_bttda.fitting.plan import Plan
 from torch_bttda.interpret import class_contrasts
+from torch_bttda.io.reading import as_trials
 
 DATA = simulate.erp(400, 6, 24, sfreq=32, amplitude=15.0, target_share=0.3)
 X, y = torch.from_numpy(DATA.X).double(), torch.from_numpy(DATA.y)
@@ -116,6 +119,24 @@ def test_the_head_fits_behind_other_modules():
 def test_a_refit_fits_the_blocks_and_the_logits_together(head):
     model = fit_layers(nn.Sequential(BTTDAHead()), X[:60], y[:60])
     torch.testing.assert_close(fit_layers(model, X, y, refit=True)(X), head(X))
+
+
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_refit_in_training_keeps_the_ranks_and_stays_automatic(head, whole):
+    def refitted(trials, labels):
+        model = nn.Sequential(copy.deepcopy(head if whole else head.layer))
+        tensors = list(model.parameters())
+        plan = Plan(model, refit=True, in_training=True)
+        fit_unfitted(model, as_trials(trials, labels, None, False), plan)
+        assert all(old is new for old, new in zip(tensors, model.parameters(), strict=True))
+        return model(X)
+
+    before = (head if whole else head.layer)(X)
+    torch.testing.assert_close(refitted(X, y), before)
+    noise = torch.randn(X.shape, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
+    free = BTTDAHead().fit(noise, y).layer
+    assert [block.ranks for block in free.blocks] != [block.ranks for block in head.layer.blocks]
+    assert not torch.allclose(refitted(noise, y), before)
 
 
 def test_adapting_keeps_the_automatic_blocks_and_mixes_the_head_behind_them():

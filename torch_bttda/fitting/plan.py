@@ -144,7 +144,9 @@ def _close_to_old_fit(layer: FittedLayer, may_reshape: bool) -> Iterator[None]:
             if isinstance(part, BTTDALayer):
                 ranks = [block.ranks for block in part.blocks]
                 settings = {"n_blocks": len(ranks), "ranks": ranks, "theta": None}
-                if part is layer:  # keep all blocks, even if the residual vanishes early
+                if part.n_blocks == "auto":
+                    settings = {"_keeps_ranks": True}
+                elif part is layer:  # keep all blocks, even if the residual vanishes early
                     settings["has_fixed_shape"] = True
                 for name, value in settings.items():
                     undo.callback(setattr, part, name, getattr(part, name))

@@ -6,14 +6,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.core.auto.fit import fit_auto
 from torch_bttda.core.lda import Discriminant, fit_head
-from torch_bttda.core.settings import AutoSettings
 from torch_bttda.core.tensor import reciprocal
 from torch_bttda.data.trials import Trials
 from torch_bttda.nn.base import FittedLayer, fact, require_fit
 from torch_bttda.nn.block import blocks_state
-from torch_bttda.nn.layers import BTTDALayer
+from torch_bttda.nn.layers import BTTDALayer, fit_auto_blocks
 from torch_bttda.nn.standardize import entry_moments
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, State, decode_labels, encode_labels
 
@@ -139,7 +137,7 @@ class BTTDAHead(FittedLayer):
         self.layer.check_sizes(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
-        fit = fit_auto(trials, AutoSettings(self.layer.ordered).ordered_modes(len(trials.shape)))
+        fit = fit_auto_blocks(self.layer, trials)
         linear = head_state(fit.head, fit.mean, fit.deviation, trials.classes)
         return {
             **_inner_state("layer", blocks_state(fit.blocks), trials.shape),

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.checks import is_count, require
-from torch_bttda.core.auto.fit import fit_auto, fit_auto_patterns
+from torch_bttda.core.auto.fit import AutoFit, fit_auto, fit_auto_patterns
 from torch_bttda.core.bttda import fit_blocks, fit_patterns, with_unprojected
 from torch_bttda.core.precision import full_precision, is_autocast
 from torch_bttda.core.residual import BlockFit
@@ -97,6 +97,7 @@ class BTTDALayer(FittedLayer):
     """
 
     ordered: Sequence[int] | None = None  # for layers that an earlier release pickled
+    _keeps_ranks = False  # whether an automatic refit must keep the present ranks
 
     def __init__(
         self,
@@ -303,7 +304,7 @@ class BTTDALayer(FittedLayer):
     def fit_state(self, trials: Trials) -> State:
         settings = settings_of(self)
         if isinstance(settings, AutoSettings):
-            return blocks_state(fit_auto(trials, settings.ordered_modes(len(trials.shape))).blocks)
+            return blocks_state(fit_auto_blocks(self, trials).blocks)
         if self.has_fixed_shape:
             self.check_input(trials.example)
         (blocks,) = fit_blocks([trials], settings)
@@ -439,6 +440,13 @@ def sum_of_blocks(layer: BTTDALayer, cores: Sequence[Tensor]) -> Tensor:
     """Send each block's cores through its patterns, and add them up."""
     pairs = zip(cores, layer.blocks, strict=True)
     return reduce(torch.add, (expand(G, list(block.patterns), start=1) for G, block in pairs))
+
+
+def fit_auto_blocks(layer: BTTDALayer, trials: Trials) -> AutoFit:
+    """Return the automatic fit that a layer's settings ask for. The layer is left as it is."""
+    ordered = AutoSettings(layer.ordered).ordered_modes(len(trials.shape))
+    is_kept = layer._keeps_ranks and layer.input_shape == trials.shape
+    return fit_auto(trials, ordered, [block.ranks for block in layer.blocks] if is_kept else ())
 
 
 def last_mode_time_courses(layer: BTTDALayer, X: Tensor) -> Tensor:

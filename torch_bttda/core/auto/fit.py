@@ -41,6 +41,8 @@ MIN_FEATURES, MAX_FEATURES, FEATURES_PER_CLASS = 96, 2048, 12
 # The calibration counts a trial in full up to this many times the median power.
 OUTLIER = 4.0
 
+BlockRanks = Sequence[Sequence[int]]
+
 
 class AutoFit(NamedTuple):
     """The blocks, the head on their joined cores, and the cores' robust means and deviations."""
@@ -58,7 +60,7 @@ class _Moments(NamedTuple):
     energy: float
 
 
-def fit_auto(trials: Trials, ordered: Container[int] | None) -> AutoFit:
+def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks = ()) -> AutoFit:
     """Fit blocks and a calibrated head without settings, in five passes over the trials.
 
     Parameters
@@ -66,6 +68,8 @@ def fit_auto(trials: Trials, ordered: Container[int] | None) -> AutoFit:
     trials : Trials
     ordered : container of int, or None
         The modes, counted from 0, along which the signal may be smooth. None detects them.
+    ranks : sequence of sequence of int
+        Each block's ranks from an earlier automatic fit, to keep. By default the data choose them.
 
     Returns
     -------
@@ -80,7 +84,7 @@ def fit_auto(trials: Trials, ordered: Container[int] | None) -> AutoFit:
             for k, noise in enumerate(data.modes)
         ]
         W = fit_discriminants(data, candidates)
-        weights, cores = _decompose(W[0], data)
+        weights, cores = _decompose(W[0], data, ranks)
         # The held-out trials took part in the whitening, so new trials will have larger scores.
         of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
         moments, held_out = _last_pass(data, weights, expand(of_folds, data.whitening, start=2))
@@ -98,35 +102,25 @@ def fit_auto_patterns(trials: Trials, weights: Sequence[Factors]) -> list[BlockF
     return _fit_patterns(data, weights, moments)[0]
 
 
-def _decompose(W: Tensor, data: WhitenedTrials) -> tuple[list[Factors], list[Tensor]]:
+def _decompose(
+    W: Tensor, data: WhitenedTrials, given: BlockRanks
+) -> tuple[list[Factors], list[Tensor]]:
     """Write the whitened discriminant, (classes, D1, ..., DK), as a sum of blocks.
 
     Each block is one singular vector of the first mode, with a truncated higher-order SVD of its
     share of the other modes. Returns their orthonormal weights and their (classes, R1, ..., RK)
     coefficients, both for trials that are not whitened.
     """
-    n_classes, n_entries = len(W), W[0].numel()
     # Each class counts as much as it has trials, since the weights of a rare class are noisy.
     balanced = weighted(W, data.counts.sum(0).sqrt())
     energies, sources = _falling(scatter(balanced, 1))
-    total, tolerance = float(energies.sum()), TRUNCATION
-    n_blocks = _rank(energies, tolerance * total)
+    n_blocks = len(given) or _rank(energies, TRUNCATION * float(energies.sum()))
     slices = mode_product(balanced, sources[:, :n_blocks], 1)
     spectra = [
         [_falling(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
     ]
-    # The patterns need every feature's product with every entry, which must fit in memory.
-    wanted = max(MIN_FEATURES, float(data.trials.counts.sum()))
-    budget = max(min(wanted, MAX_FEATURES, MAX_MOMENTS / n_entries), FEATURES_PER_CLASS * n_classes)
-    while True:
-        n_blocks = _rank(energies, tolerance * total)
-        ranks = [
-            [_rank(values, tolerance * total / n_blocks) for values, _ in block]
-            for block in spectra[:n_blocks]
-        ]
-        if sum(map(math.prod, ranks)) <= budget:
-            break
-        tolerance *= 1.25
+    by_block = [[values for values, _ in block] for block in spectra]
+    ranks = [block[1:] for block in given] or _choose_ranks(energies, by_block, data.trials)
 
     weights: list[Factors] = []
     cores = []
@@ -138,6 +132,24 @@ def _decompose(W: Tensor, data: WhitenedTrials) -> tuple[list[Factors], list[Ten
         change = [F.T @ U for F, U in zip(filters, weights[-1], strict=True)]
         cores.append(multiply(multiply(W, bases, start=1), change, start=1))
     return weights, cores
+
+
+def _choose_ranks(energies: Tensor, by_block: list[list[Tensor]], trials: Trials) -> BlockRanks:
+    """Return the ranks in all modes but the first, of the blocks that are worth keeping.
+
+    `energies` is the spectrum of the first mode, and `by_block` has those of the other modes.
+    """
+    # The patterns need every feature's product with every entry, which must fit in memory.
+    wanted = max(MIN_FEATURES, float(trials.counts.sum()))
+    most = min(wanted, MAX_FEATURES, MAX_MOMENTS / trials.example.numel())
+    budget = max(most, FEATURES_PER_CLASS * len(trials.classes))
+    negligible = TRUNCATION * float(energies.sum())
+    while True:
+        n_blocks = _rank(energies, negligible)
+        ranks = [[_rank(mode, negligible / n_blocks) for mode in b] for b in by_block[:n_blocks]]
+        if sum(map(math.prod, ranks)) <= budget:
+            return ranks
+        negligible *= 1.25
 
 
 def _falling(S: Tensor) -> tuple[Tensor, Tensor]:
