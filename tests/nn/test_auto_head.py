@@ -134,9 +134,10 @@ def test_a_refit_in_training_keeps_the_ranks_and_stays_automatic(head, whole):
     before = (head if whole else head.layer)(X)
     torch.testing.assert_close(refitted(X, y), before)
     noise = torch.randn(X.shape, dtype=X.dtype, generator=torch.Generator().manual_seed(0))
-    free = BTTDAHead().fit(noise, y).layer
+    full_rank = noise + 3 * noise[0] * y[:, None, None]
+    free = BTTDAHead().fit(full_rank, y).layer
     assert [block.ranks for block in free.blocks] != [block.ranks for block in head.layer.blocks]
-    assert not torch.allclose(refitted(noise, y), before)
+    assert not torch.allclose(refitted(full_rank, y), before)
 
 
 def test_adapting_keeps_the_automatic_blocks_and_mixes_the_head_behind_them():
