@@ -1,6 +1,7 @@
 """What the command writes besides the model."""
 
 import itertools
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,13 @@ class PredictionWriter(Callback):
             write_csv(self.path, header, rows)
             rank_zero_info(f"Wrote {len(self.probabilities)} predictions to {self.path}")
 
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        # Lightning ends the process itself on Ctrl-C, so the command cannot report it.
+        if isinstance(exception, KeyboardInterrupt):
+            rank_zero_info(f"Interrupted. '{self.path}' was not written.")
+
 
 class ConfigWriter(SaveConfigCallback):
     """Saves a fit's config beside its logs: whole, and never over another file."""
@@ -50,10 +58,13 @@ class ConfigWriter(SaveConfigCallback):
         if not is_local(folder):
             super().setup(trainer, pl_module, stage)
         elif folder is not None and trainer.is_global_zero:
-            names = (f"config-{n}.yaml" if n else "config.yaml" for n in itertools.count())
-            path = next(Path(folder, name) for name in names if not Path(folder, name).exists())
-            with atomic_write(path) as draft:
-                draft.write_text(self.parser.dump(self.config, skip_unset=False), encoding="utf-8")
+            text = self.parser.dump(self.config, skip_unset=False)
+            for number in itertools.count():
+                path = Path(folder, f"config-{number}.yaml" if number else "config.yaml")
+                with suppress(FileExistsError):
+                    with atomic_write(path, overwrite=False) as draft:
+                        draft.write_text(text, encoding="utf-8")
+                    return
 
 
 class RunRecorder(Callback):
