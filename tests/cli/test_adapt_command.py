@@ -1,5 +1,8 @@
 """`torch-bttda adapt`."""
 
+import errno
+import os
+
 import numpy as np
 import pytest
 import torch
@@ -69,10 +72,94 @@ def test_trials_without_labels_in_another_unit(pooled, tmp_path):
 def test_mistakes_are_named_and_write_nothing(pooled, tmp_path):
     before, (X, y), output = pooled.read_bytes(), recording(2), tmp_path / "new.ckpt"
     for path, target, message in (
-        (save(tmp_path / "few.npz", X, y, slice(2)), output, "Pz.*Oz"),
+        (save(tmp_path / "few.npz", X, y, slice(1)), output, "Cz.*Pz.*Oz"),
         (save(tmp_path / "odd.npz", X, np.char.upper(y)), output, "knows the labels"),
         (save(tmp_path / "fine.npz", X, y), pooled, "exists already"),
     ):
         with pytest.raises(SystemExit, match=message):
             adapt(pooled, path, target)
     assert pooled.read_bytes() == before and not output.exists()
+
+
+def test_a_missing_channel_is_named_and_no_longer_needed(pooled, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (X, y), (X_test, y_test) = recording(2), recording(3)
+    with pytest.warns(UserWarning, match=r"channels \['Fz'\] are missing"):
+        adapt(pooled, save("new.npz", X, y, slice(1, None)), "new.ckpt")
+    written = []
+    for channels in (slice(1, None), slice(None)):
+        path = save("later.npz", X_test, None, channels)
+        main(["predict", "--ckpt_path=new.ckpt", "--data.path", path, *QUIET])
+        written.append(np.loadtxt("predictions.csv", delimiter=",", skiprows=1, usecols=3))
+    np.testing.assert_allclose(*written, atol=1e-6)
+    assert roc_auc_score(y_test == "target", written[0]) > 0.85
+
+
+def test_trials_that_were_learnt_from_are_known_in_any_file(pooled, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    X, y = recording(2)
+    adapt(pooled, save("first.npz", X[:80], y[:80]), "new.ckpt")
+    other = save("other.npz", *recording(3))
+    main(["fit", "--init_from=new.ckpt", "--data.path", other, "--trainer.max_epochs=1", *QUIET])
+    whole = save("whole.npz", X, y, slice(None, None, -1))
+    part_of_pool = save("part.npz", *(values[:50] for values in recording(1)))
+    tuned = next(tmp_path.rglob("epoch*.ckpt"))
+    for checkpoint, path in (("new.ckpt", whole), ("new.ckpt", part_of_pool), (tuned, whole)):
+        with pytest.warns(UserWarning, match=f"{path}.*too high"):
+            main(["test", f"--ckpt_path={checkpoint}", "--data.path", path, *QUIET])
+    main(["test", "--ckpt_path=new.ckpt", "--data.path", save("rest.npz", X[80:], y[80:]), *QUIET])
+
+
+@pytest.mark.parametrize("pooled", [[]], indirect=True, ids=["paper"])
+class TestOutput:
+    @pytest.fixture
+    def run(self, pooled, tmp_path):
+        path = save(tmp_path / "new.npz", *(values[:40] for values in recording(2)))
+        return lambda output: adapt(pooled, path, output, "--unlabelled")
+
+    def test_trials_that_change_nothing_are_refused(self, pooled, tmp_path):
+        path = save(tmp_path / "new.npz", *(values[:2] for values in recording(2)))
+        with pytest.raises(SystemExit, match="change nothing"):
+            adapt(pooled, path, tmp_path / "new.ckpt")
+        assert not (tmp_path / "new.ckpt").exists()
+
+    @pytest.mark.parametrize("has_links", [True, False])
+    def test_a_file_that_appears_meanwhile_stays(self, run, tmp_path, monkeypatch, has_links):
+        def no_link(*_):
+            raise OSError(errno.EPERM, "Operation not permitted")
+
+        if not has_links:
+            monkeypatch.setattr(os, "link", no_link)
+        run(tmp_path / "first.ckpt")
+        BTTDAModule.load_from_checkpoint(tmp_path / "first.ckpt")
+        output = tmp_path / "out" / "new.ckpt"
+        monkeypatch.setattr(torch, "save", lambda *_: output.write_text("theirs"))
+        with pytest.raises(SystemExit, match=r"Cannot write '.*new\.ckpt'"):
+            run(output)
+        assert [path.read_text() for path in output.parent.iterdir()] == ["theirs"]
+
+    @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "Disk full"), KeyboardInterrupt()])
+    def test_a_failed_write_gives_one_line(self, run, tmp_path, monkeypatch, capsys, error):
+        class Failing:
+            def write(self, _):
+                raise error
+
+            flush = write
+
+        real, output = torch.save, tmp_path / "out" / "new.ckpt"
+        monkeypatch.setattr(torch, "save", lambda state, _: real(state, Failing()))
+        with pytest.raises(SystemExit) as ended:
+            run(output)
+        (line,) = (capsys.readouterr().err or ended.value.code).splitlines()
+        assert f"'{output}'" in line and ended.value.code and not list(output.parent.iterdir())
+
+    def test_a_folder_that_cannot_be_made_is_named_by_the_output(self, run, tmp_path):
+        with pytest.raises(SystemExit, match=r"Cannot write '.*new\.npz.new\.ckpt': [^/]*$"):
+            run(tmp_path / "new.npz" / "new.ckpt")
+
+
+@pytest.mark.parametrize("flag", ["--config", "-c", "--data"])
+def test_a_yaml_error_names_its_file(tmp_path, flag):
+    (path := tmp_path / "run.yaml").write_text("seed: 1\npath: [a\nmodel: 3\n")
+    with pytest.raises(SystemExit, match=r"^error: '.*run\.yaml' is not valid YAML: .*line 3\.$"):
+        main(["fit", flag, str(path)])

@@ -126,3 +126,51 @@ def test_alignment_gives_one_recording_the_covariance_of_another():
     )
     matrix = 1e3 * alignment(found, wanted).float() @ mixings[0]
     torch.testing.assert_close(matrix @ matrix.T, mixings[1] @ mixings[1].T, atol=0.06, rtol=0)
+
+
+def test_a_head_keeps_to_the_pool_if_the_labels_show_no_signal():
+    pooled, shuffled = fit_layers(paper(), *OTHERS), np.random.default_rng(0).permutation(y[:300])
+    with pytest.warns(UserWarning, match="show no signal"):
+        adapted = adapt_layers(pooled, X[:300], shuffled)
+    assert auc(adapted, X) > auc(adapt_layers(pooled, X[:300]), X) - 0.02
+
+
+def test_trials_that_change_nothing_get_a_warning_but_a_unit_is_always_taken():
+    pooled = fit_layers(paper(), *OTHERS)
+    with pytest.warns(UserWarning, match="change nothing"):
+        adapt_layers(pooled, X[:2], y[:2])
+    assert auc(adapt_layers(pooled, 1e-6 * X[:3], y[:3]), 1e-6 * X) > auc(pooled, X) - 0.1
+
+
+@pytest.mark.parametrize("build", [paper, lambda: tb.ERPNet(48)], ids=["paper", "erp"])
+def test_a_dead_channel_and_an_absurd_trial_are_left_out(build):
+    pooled, faulty = fit_layers(build(), *OTHERS), X.clone()
+    faulty[:, 4], faulty[100, 0, 3] = 7.0, 1e25
+    with (
+        pytest.warns(UserWarning, match=r"channels \[4\]"),
+        pytest.warns(UserWarning, match="1 of the 101 trials are skipped, first trial 100"),
+    ):
+        adapted = adapt_layers(pooled, faulty[:101], y[:101])
+    assert auc(adapted, faulty) > auc(adapt_layers(pooled, X[:100], y[:100]), X) - 0.05
+    torch.testing.assert_close(adapted(X[300:]), adapted(faulty[300:]))
+
+
+def test_alignment_restores_a_flat_channel_by_regression():
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.eye(3) + 0.5 * torch.rand(3, 3, generator=generator)
+    whole = mixing @ torch.randn(400, 3, 256, generator=generator)
+    found, wanted = (
+        measure_reference(as_trials(Z, y[:400]), 100, (8, 40)).mixed(torch.ones(2).double())
+        for Z in (whole * torch.tensor([[1], [1], [0]]), whole)
+    )
+    C, expected = mixing @ mixing.T, torch.eye(3) * torch.tensor([1, 1, 0])
+    expected[2, :2] = torch.linalg.solve(C[:2, :2], C[:2, 2])
+    torch.testing.assert_close(alignment(found, wanted).float(), expected, atol=0.03, rtol=0)
+
+
+def test_an_adaptation_without_offsets_loads_from_a_state_and_from_a_pickle():
+    adapted = adapt_layers(tb.ERPNet(48).fit(X[:60], y[:60]), X[60:99])
+    expected, reopened = adapted(X), tb.ERPNet(48)
+    del adapted.adaptation.offsets
+    reopened.load_state_dict(adapted.state_dict())
+    torch.testing.assert_close([reopened(X), copy.deepcopy(adapted)(X)], [expected] * 2)

@@ -1,7 +1,7 @@
 """Starting a new subject from others, on simulated subjects whose sources are known."""
 
 import pickle
-from functools import cache
+import warnings
 
 import numpy as np
 import pytest
@@ -9,38 +9,12 @@ import torch
 from recordings import as_epochs
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
-from sklearn.metrics import log_loss, roc_auc_score
+from sklearn.metrics import log_loss
+from subjects import RATES, auc, pooled, subject
 
-from torch_bttda import ERPDecoder, MotorImageryDecoder, adapt_layers, fit_layers, simulate
+from torch_bttda import ERPDecoder, MotorImageryDecoder, adapt_layers, fit_layers
 
 N_OWN = {ERPDecoder: 150, MotorImageryDecoder: 60}
-RATES = {ERPDecoder: 48.0, MotorImageryDecoder: 80.0}
-
-
-@pytest.fixture(params=RATES, ids=["erp", "imagery"])
-def kind(request):
-    return request.param
-
-
-@cache
-def subject(kind, seed):
-    """Return trials in a unit and with channel gains of the subject's own, and labels 0 and 1."""
-    if kind is ERPDecoder:
-        data = simulate.erp(450, 5, 24, sfreq=48.0, amplitude=10.0, target_share=0.3, seed=seed)
-    else:
-        data = simulate.motor_imagery(260, 5, 160, sfreq=80.0, seed=seed)
-    gains = np.exp(np.random.default_rng(seed).normal(size=(5, 1)))
-    return gains * data.X, np.unique(data.y, return_inverse=True)[1]
-
-
-@cache
-def pooled(kind):
-    X, y = (np.concatenate([subject(kind, s)[k][:120] for s in (1, 2, 3)]) for k in (0, 1))
-    return kind(RATES[kind]).fit(X, y, groups=np.repeat(list("abc"), 120))
-
-
-def auc(decoder, X, y):
-    return roc_auc_score(y[-200:], decoder.decision_function(X[-200:]))
 
 
 def test_a_few_trials_of_any_sort_start_a_new_subject(kind):
@@ -123,8 +97,8 @@ def test_epochs_are_matched_by_name_and_their_events_need_y():
     turned, labels = epochs[:40].reorder_channels(names[::-1]), epochs.events[:40, 2]
     found, expected = (pool.adapt(e, labels).predict_proba(epochs) for e in (turned, epochs[:40]))
     np.testing.assert_allclose(found, expected)
-    with pytest.raises(ValueError, match="EEG1"):
-        pool.adapt(epochs[:40].drop_channels(["EEG1"]), labels)
+    with pytest.raises(ValueError, match="half of the channels.*EEG1.*EEG2.*EEG4"):
+        pool.adapt(epochs[:40].drop_channels(["EEG1", "EEG2", "EEG4"]), labels)
     with pytest.warns(UserWarning, match="events are not used"):
         pool.adapt(epochs[:40])
 
@@ -188,3 +162,61 @@ def test_a_failed_partial_fit_changes_nothing_and_a_fit_starts_anew(kind):
         d.fit(X[30:60], y[30:60]).partial_fit(X[:3], y[:3]) for d in (decoder, clone(decoder))
     )
     np.testing.assert_array_equal(found.decision_function(X), expected.decision_function(X))
+
+
+def test_labels_without_signal_are_reported_and_cost_little(kind):
+    (X, y), n, scores = subject(kind, 0), N_OWN[kind], []
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        for seed in range(4):
+            shuffled = np.random.default_rng(seed).permutation(y[:n])
+            scores.append(auc(pooled(kind).adapt(X[:n], shuffled), X, y))
+    assert np.mean(scores) > auc(pooled(kind).adapt(X[:n]), X, y) - 0.02
+    assert sum("show no signal" in str(warning.message) for warning in said) >= 3
+
+
+def test_a_signal_that_only_the_subject_model_can_see_is_not_taken_for_none():
+    rng, y = np.random.default_rng(0), np.arange(400) % 2
+    X = rng.normal(size=(400, 5, 24))
+    phases = rng.uniform(0, 2 * np.pi, (400, 1))
+    X[:, 2] += 2 * y[:, None] * np.sin(2 * np.pi * 10 * np.arange(24) / 48 + phases)
+    own = ERPDecoder(48.0).fit(X[:200], y[:200])
+    assert auc(pooled(ERPDecoder).adapt(X[:200], y[:200]), X, y) > auc(own, X, y) - 0.02 > 0.9
+
+
+def test_the_first_labels_build_on_what_was_learnt_without_any():
+    X, y = subject(ERPDecoder, 0)
+    decoder = pooled(ERPDecoder).adapt(X[:240])
+    before, one = decoder.decision_function(X), np.flatnonzero(y == 0)[:1]
+    decoder = pickle.loads(pickle.dumps(decoder)).partial_fit(X[one], y[one])
+    np.testing.assert_allclose(decoder.decision_function(X), before, atol=0.1 * before.std())
+
+
+@pytest.mark.parametrize("method", ["adapt", "partial_fit"])
+def test_event_codes_given_as_y_follow_their_names(method):
+    X, y = subject(ERPDecoder, 0)
+    pool = ERPDecoder().fit(as_epochs(X[:100], y[:100]))
+    usual, swapped = as_epochs(X[100:160], y[100:160]), as_epochs(X[100:160], 1 - y[100:160])
+    swapped.event_id = {"standard": 20, "target": 10}
+    expected, *found = (
+        getattr(pickle.loads(pickle.dumps(pool)), method)(epochs, codes).decision_function(1e-6 * X)
+        for epochs, codes in (
+            (usual, usual.events[:, 2]),
+            (swapped, swapped.events[:, 2]),
+            ([usual[:30], swapped[30:]], np.r_[usual.events[:30, 2], swapped.events[30:, 2]]),
+        )
+    )
+    np.testing.assert_allclose(found, [expected] * 2)
+
+
+def test_groups_in_two_units_give_the_model_of_the_first_unit(kind):
+    X, y = (values[:120] for values in subject(kind, 0))
+    groups = np.arange(120) // 40
+    expected = kind(RATES[kind]).fit(X, y, groups=groups)
+    mixed = X * np.where(groups > 0, 1e-6, 1)[:, None, None]
+    with pytest.warns(UserWarning, match=r"groups \[1, 2\].*another unit"):
+        found = clone(expected).fit(mixed, y, groups=groups)
+    np.testing.assert_allclose(found.decision_function(X), expected.decision_function(X), atol=1e-4)
+    with pytest.warns(UserWarning, match="another unit"):
+        net = fit_layers(expected.build_module(), mixed, y, groups=groups)
+    torch.testing.assert_close(net(X), expected.module_(X), atol=1e-4, rtol=0)

@@ -10,13 +10,14 @@ import torch
 from torch_bttda.checks import check_rate
 from torch_bttda.cli.options import used_by
 from torch_bttda.cli.train import plain_messages
+from torch_bttda.data.recording import Recording
 from torch_bttda.io.files import absolute
 from torch_bttda.io.writing import atomic_write
 from torch_bttda.lightning.checkpoint import read_checkpoint
-from torch_bttda.lightning.datamodule import FILE_OPTIONS, TrialsDataModule
+from torch_bttda.lightning.datamodule import FILE_OPTIONS, TrialsDataModule, seen_trials
 from torch_bttda.lightning.module import BTTDAModule
 from torch_bttda.lightning.recordings import RecordingSet
-from torch_bttda.transfer.layers import adapt_layers
+from torch_bttda.transfer.layers import UNCHANGED, adapt_to_recording, is_unchanged
 
 # What only a resumed run needs. It would not suit the adapted layers.
 RUN_STATE = ("optimizer_states", "lr_schedulers", "callbacks")
@@ -25,15 +26,14 @@ RUN_STATE = ("optimizer_states", "lr_schedulers", "callbacks")
 def main(args: list[str]) -> None:
     """Run the command. A user's mistake ends it with one message, and no traceback."""
     options = vars(_parser().parse_args(args))
-    with plain_messages():
-        output = Path(options["output"]).expanduser()
+    with plain_messages(output := Path(options["output"]).expanduser()):
         if output.exists():
             raise FileExistsError(f"'{output}' exists already. Give another --output.")
         rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
         file_options = {name: options.get(f"data.{name}") for name in FILE_OPTIONS}
         data = RecordingSet(None, absolute(options["data.path"]), None, file_options, rate, 0)
         checkpoint = _adapted(options["ckpt_path"], data, labelled=not options["unlabelled"])
-        with atomic_write(output) as draft, draft.open("wb") as file:
+        with atomic_write(output, overwrite=False) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
     n_trials = sum(map(len, data.read(labelled=False)))
     kind = "unlabelled" if options["unlabelled"] else "labelled"
@@ -60,21 +60,26 @@ def _adapted(path: str, data: RecordingSet, *, labelled: bool) -> dict[str, Any]
     module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu")
     if module.input_info is None:
         raise ValueError(f"'{path}' holds a model that was never fitted.")
-    # Alignment takes care of another unit, which is then the model's.
-    info = replace(module.input_info, amplitude=data.read(labelled=labelled)[0].info.amplitude)
+    # Adapting takes care of another unit and of missing channels, which the model then records.
+    amplitude = data.read(labelled=labelled)[0].info.amplitude
+    info = replace(module.input_info.with_optional_channels(), amplitude=amplitude)
     X = data.trials(info, labelled=labelled).to(next(module.parameters()).dtype)
-    module.model = adapt_layers(module.model, X, data.class_indices(info) if labelled else None)
-    module.input_info = info
+    new = Recording(X, module.input_info, data.class_indices(info) if labelled else None)
+    # The module's labels are the indices of the file's.
+    new = replace(new, info=replace(new.info, event_id=None))
+    adapted, used = adapt_to_recording(module.model, new, labelled)
+    if is_unchanged(adapted, module.model):
+        raise ValueError(UNCHANGED)
+    info = replace(info, amplitude=used.amplitude, dead_channels=used.dead_channels)
+    module.model, module.input_info = adapted, info
 
     checkpoint = {key: value for key, value in checkpoint.items() if key not in RUN_STATE}
     earlier = checkpoint.get(TrialsDataModule.__qualname__, {})
-    trained_on = {*earlier.get("trained_on", [earlier.get("fingerprint", "")])}
-    trained_on |= {*data.digests()} if labelled else set()
     # It names no recording, so that a test gets new trials, and warns of these.
     checkpoint[TrialsDataModule.__qualname__] = {
         "description": asdict(info),
         "fingerprint": "",
-        "trained_on": sorted(trained_on),
+        **seen_trials(earlier, data.trial_hashes(info) if labelled else None),
         "is_simulated": False,
         "options": {},
     }

@@ -3,12 +3,14 @@
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from lightning.fabric.utilities.exceptions import MisconfigurationException
 from lightning.pytorch import Trainer
 from lightning.pytorch import cli as lightning_cli
@@ -18,6 +20,7 @@ from torch.multiprocessing.spawn import ProcessRaisedException
 
 from torch_bttda.cli import optimizers, options
 from torch_bttda.cli.writers import ConfigWriter, PredictionWriter, RunRecorder
+from torch_bttda.io.files import read_text
 from torch_bttda.lightning._compat import OpenCLI, configs_in_any_encoding, replaced
 from torch_bttda.lightning.checkpoint import is_local, read_checkpoint
 from torch_bttda.lightning.datamodule import TrialsDataModule
@@ -36,6 +39,8 @@ NOISE = (
     "The dirpath has changed",
 )
 SEED = "seed_everything"
+# The flags whose value may be a YAML file.
+CONFIG_FLAGS = ("-c", "--config", "--trainer", "--model", "--data", "--optimizer", "--lr_scheduler")
 
 
 def main(args: list[str]) -> None:
@@ -56,13 +61,20 @@ def main(args: list[str]) -> None:
 
 
 @contextmanager
-def plain_messages() -> Iterator[None]:
-    """Give each warning one line, and end on a user's mistake with one message."""
+def plain_messages(output: Path | None = None) -> Iterator[None]:
+    """Give each warning one line, and end on a user's mistake or on Ctrl-C with one message.
+
+    `output` is the file that the command writes as its last step.
+    """
     try:
         with warnings.catch_warnings(), replaced(warnings, formatwarning=_one_line):
             for message in NOISE:
                 warnings.filterwarnings("ignore", message)
             yield
+    except KeyboardInterrupt as interrupt:
+        lost = f"'{output}' was not written." if output else str(interrupt)
+        print(f"Interrupted. {lost}".strip(), file=sys.stderr)
+        sys.exit(130)  # what shells report for Ctrl-C
     except MISTAKES as error:
         sys.exit(f"error: {error}")
     except RuntimeError as error:
@@ -104,6 +116,7 @@ class Command(OpenCLI):
             type=str | None,
             help="A checkpoint whose model starts a new run, where --ckpt_path resumes its run.",
         )
+        _check_configs(args)
         with configs_in_any_encoding():
             self._parse(parser, args)
             command = self.config["subcommand"]
@@ -141,6 +154,7 @@ class Command(OpenCLI):
         if self.checkpoint and kwargs["ckpt_path"] is None:
             self.model.on_load_checkpoint(self.checkpoint)
             self.model.load_state_dict(self.checkpoint["state_dict"])
+            self.datamodule.earlier_state = self.checkpoint.get(TrialsDataModule.__qualname__, {})
         states = self.checkpoint.get("callbacks", {}).values()
         earlier = {_stamp(state.get("best_model_path")) for state in states}
         self.trainer.fit(**kwargs)
@@ -188,6 +202,26 @@ class Command(OpenCLI):
         warn_no_effect({f"--model.{k}": v for k, v in overruled.items()}, "--optimizer has its own")
         for name, value in running.items():
             model[name] = value
+
+
+def _check_configs(args: list[str]) -> None:
+    """Refuse a config that is not YAML. jsonargparse would not say which file it is."""
+    words = [part for word in args for part in (word.split("=", 1) if word[:1] == "-" else [word])]
+    for flag, path in pairwise(words):
+        if flag in CONFIG_FLAGS and _is_file(path):
+            try:
+                yaml.compose(read_text(Path(path).expanduser()), yaml.SafeLoader)
+            except yaml.YAMLError as error:
+                cause = str(error).splitlines()[0]
+                if isinstance(error, yaml.MarkedYAMLError) and error.problem_mark:
+                    cause = f"{error.problem}, in line {error.problem_mark.line + 1}"
+                raise ValueError(f"'{path}' is not valid YAML: {cause}.") from error
+
+
+def _is_file(text: str) -> bool:
+    with suppress(OSError, RuntimeError):  # YAML on the command line may be too long for a name
+        return Path(text).expanduser().is_file()
+    return False
 
 
 def _checkpoint(command: str, given: Any) -> dict[str, Any]:

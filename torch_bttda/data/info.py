@@ -41,6 +41,9 @@ class DataInfo:
         with other labels.
     amplitude : float or None
         The result of `typical_amplitude`, which stands for the unit.
+    dead_channels : list of int, or None
+        The channels that a model does without, since they were flat, bad or missing in the trials
+        that it was fitted on or adapted to. Other trials need not have them.
     """
 
     shape: list[int]
@@ -51,6 +54,7 @@ class DataInfo:
     freqs: list[float] | None = None
     event_id: dict[str, int] | None = None
     amplitude: float | None = None
+    dead_channels: list[int] | None = None
 
     def match(
         self, found: "DataInfo", owner: str = "The model", *, bad: Collection[str] = ()
@@ -58,7 +62,8 @@ class DataInfo:
         """Return where these channels are in other trials, or None if they are in place.
 
         Trials of another kind, rate, time window, frequencies or shape are refused with the cause.
-        `owner` names the model in that error, and `bad` are the other trials' bad channels.
+        `owner` names the model in that error, and `bad` are the other trials' bad channels. A dead
+        channel that they lack or mark as bad has the place -1, and is to be read as zeros.
         """
         self._check_axes(found)
         picks = self._find_channels(found.ch_names, bad)
@@ -76,6 +81,34 @@ class DataInfo:
                 "in volts, and arrays often in microvolts.",
                 stacklevel=4,
             )
+
+    def warn_if_flat(self, X: Tensor, subject: str = "The trials") -> None:
+        """Warn if some, but not all, of the channels that a model reads are flat in trials."""
+        if self.dead_channels is None or len(flat := flat_channels(X)) == self.shape[0]:
+            return
+        if lost := [index for index in flat if index not in self.dead_channels]:
+            warnings.warn(
+                f"{subject} are flat in the channels {self.name_channels(lost)}, which the model "
+                "reads. Once it is adapted to such trials, it does without them.",
+                stacklevel=4,
+            )
+
+    def name_channels(self, indices: list[int]) -> list[Any]:
+        """Return the names of some channels, or their indices if they have none."""
+        return [self.ch_names[index] for index in indices] if self.ch_names else indices
+
+    def with_optional_channels(self) -> "DataInfo":
+        """Return the record for reading trials that adapt a model, which may lack any channel."""
+        return replace(self, dead_channels=list(range(self.shape[0])))
+
+    def with_events_of(self, found: "DataInfo") -> "DataInfo":
+        """Return this record with the names that other trials have for its unnamed classes."""
+        if not self.event_id or not found.event_id:
+            return self
+        unnamed = set(self.classes) - set(self.event_id.values())
+        numbering = common_numbering([self.event_id, found.event_id])
+        added = {name: code for name, code in numbering.items() if code in unnamed}
+        return replace(self, event_id=self.event_id | added)
 
     def warn_if_other_rate(self, sfreq: float | None) -> None:
         """Warn if these trials contradict the `sfreq` that a model was built with."""
@@ -176,6 +209,8 @@ class DataInfo:
             places = [[place] for place in range(len(names))]
         else:
             places = find_channels(self.ch_names, names)
+        for index in self.dead_channels or ():
+            places[index] = [place for place in places[index] if names[place] not in bad] or [-1]
         found = list(zip(self.ch_names, places, strict=True))
         faults = {
             f"are missing, or marked bad in the file. The data have {names!s:.300}": [
@@ -183,7 +218,7 @@ class DataInfo:
             ],
             "occur twice": [name for name, own in found if len(own) > 1],
             "are marked bad. Interpolate them, or fit again without": [
-                names[own[0]] for _, own in found if own and names[own[0]] in bad
+                names[own[0]] for _, own in found if own and own[0] >= 0 and names[own[0]] in bad
             ],
         }
         for fault, channels in faults.items():
@@ -224,6 +259,14 @@ def channel_amplitudes(X: Tensor) -> np.ndarray:
     steps = np.diff(few) if few.shape[2] > 1 else few
     medians: np.ndarray = np.median(np.abs(steps).mean(2), 0)
     return medians
+
+
+def flat_channels(X: Tensor) -> list[int]:
+    """Return the channels that are constant in most of a few (channels, times) trials."""
+    if X.ndim != 3 or not len(X):
+        return []
+    flat: list[int] = np.flatnonzero(channel_amplitudes(X) == 0).tolist()
+    return flat
 
 
 def _common_channels(parts: Mapping[str, DataInfo]) -> list[str] | None:

@@ -108,11 +108,12 @@ def check_alike(first: Any, label: Any, trial: int) -> None:
         )
 
 
-def as_weights(sample_weight: Any, n_trials: int) -> Any:
+def as_weights(sample_weight: Any, n_trials: int, *, as_given: bool = False) -> Any:
     """Return None, or one float64 weight for each trial.
 
     A weight counts as that many repeats. Positive weights that average less than 1, such as
     weights that sum to 1, are scaled up to a mean of 1, or a fit would see hardly any trials.
+    `as_given` is for some of a fit's trials: their weights keep their scale, and may all be 0.
     """
     if sample_weight is None:
         return None
@@ -127,6 +128,8 @@ def as_weights(sample_weight: Any, n_trials: int) -> Any:
         raise ValueError(
             f"Weights must be finite and not negative, but that of trial {row} is {weights[row]}."
         )
+    if as_given:
+        return weights
     if n_trials and not weights.any():
         raise ValueError("Some trial must have a weight above 0, but all weights are zero.")
     return weights / min(1.0, weights[weights > 0].mean() if n_trials else 1.0)

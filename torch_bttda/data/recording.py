@@ -1,5 +1,6 @@
 """`Recording`: checked trials in memory, with all that is known about them."""
 
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from torch_bttda.checks import require
 from torch_bttda.data import events
-from torch_bttda.data.info import DataInfo
+from torch_bttda.data.info import N_SAMPLED, OTHER_UNIT, DataInfo, flat_channels, typical_amplitude
 from torch_bttda.data.labels import as_labels, plain_labels
 
 
@@ -96,7 +97,47 @@ class Recording:
             picks = model.match(self.info)
         subject = "The trials" if self.path is None else f"The trials of '{self.path}'"
         model.warn_if_other_unit(self.info.amplitude, subject)
-        return self.X if picks is None else self.X[:, picks]
+        X = self.X
+        if picks is not None:
+            X = X[:, picks]
+            X[:, [index for index, place in enumerate(picks) if place < 0]] = 0
+        model.warn_if_flat(X, subject)
+        return X
+
+    def in_one_unit(self) -> "Recording":
+        """Return the trials with every group in the unit of the first, and warn if one was not."""
+        if self.groups is None:
+            return self
+        sizes = np.array([typical_amplitude(X) or np.nan for X in self._sample_of_each_group()])
+        exponents = np.log10(sizes[np.isnan(sizes).argmin()] / sizes)
+        # Units differ by powers of 1,000.
+        exponents = np.where(abs(exponents) > np.log10(OTHER_UNIT), 3 * (exponents / 3).round(), 0)
+        if not exponents.any():
+            return self
+        warnings.warn(
+            f"The groups {np.flatnonzero(exponents).tolist()}, counted in sorted order from 0, "
+            "seem to be in another unit than the first. They are converted to its unit, which "
+            "later trials must have too.",
+            stacklevel=4,
+        )
+        factors = 10.0 ** exponents[np.unique(self.groups, return_inverse=True)[1]]
+        return replace(self, X=self.X * self.X.new_tensor(factors).view(-1, *[1] * self.X[0].ndim))
+
+    def warn_if_flat_in_groups(self) -> None:
+        """Name the channels that are flat in some groups, but not in all."""
+        flat = [set(flat_channels(X)) for X in self._sample_of_each_group()]
+        if flat and (lost := set.union(*flat) - set.intersection(*flat)):
+            groups = [group for group, channels in enumerate(flat) if channels & lost]
+            warnings.warn(
+                f"The channels {self.info.name_channels(sorted(lost))} are flat in the groups "
+                f"{groups}, counted in sorted order from 0.",
+                stacklevel=4,
+            )
+
+    def _sample_of_each_group(self) -> Iterator[Tensor]:
+        for group in () if self.groups is None else np.unique(self.groups):
+            rows = np.flatnonzero(self.groups == group)
+            yield self.select(rows[:: -(-len(rows) // N_SAMPLED)]).X
 
     def event_names(self) -> np.ndarray:
         """Return the name of each trial's event, for labels that are event codes."""

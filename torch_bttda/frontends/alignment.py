@@ -42,6 +42,18 @@ class ReferenceCovariance(NamedTuple):
         """Return the sum over the leading axis, weighted by `shares`."""
         return ReferenceCovariance(*(torch.tensordot(shares, to_host(part), 1) for part in self))
 
+    def plus(self, other: "ReferenceCovariance", weight: float) -> "ReferenceCovariance":
+        """Return the sums with those of other trials, each of which counts as `weight`."""
+        return ReferenceCovariance(*(a + weight * b for a, b in zip(self, other, strict=True)))
+
+    def like(self, other: "ReferenceCovariance", *, scaled: bool = False) -> "ReferenceCovariance":
+        """Return the sums for the channels that are live in other trials, and at their scale."""
+        is_live = (self.n_live > 0) & (other.n_live > 0)
+        gain = (other.deviations / self.deviations)[is_live].log().mean() if scaled else 0
+        log_powers = (self.log_powers + 2 * gain * self.n_live) * is_live
+        correlations = self.correlations * is_live * is_live[:, None]
+        return ReferenceCovariance(self.n_live * is_live, log_powers, correlations)
+
     @property
     def deviations(self) -> Tensor:
         """The geometric mean of each channel's standard deviation; 0 if it is always flat."""
@@ -89,15 +101,42 @@ def alignment(source: ReferenceCovariance, target: ReferenceCovariance) -> Tenso
     """Return the (channels, channels) `A` that gives `A @ trials` the target's covariance.
 
     It is `D_t P_t^(1/2) P_s^(-1/2) D_s^(-1)`, for the standard deviations `D` and the correlation
-    matrices `P` of the source and the target.
+    matrices `P` of the source and the target. A channel that is flat in the source is not read, and
+    becomes its linear regression on the others, as they are correlated in the target.
     """
+    whitening, colouring = _whitening_and_colouring(source, target)
+    return target.deviations[:, None] * colouring @ whitening
+
+
+def lost_variance(source: ReferenceCovariance, target: ReferenceCovariance) -> Tensor:
+    """Return the (channels, channels) map to signals like those that `alignment` cannot restore.
+
+    From the source's live channels it makes signals in its flat ones, with the covariance that the
+    regression leaves unexplained.
+    """
+    whitening, colouring = _whitening_and_colouring(source, target)
+    is_lost, matrix = (source.n_live == 0) & (target.n_live > 0), 0 * target.correlation
+    if is_lost.any() and len(whitening):
+        residual = (target.correlation - colouring @ colouring.T)[is_lost][:, is_lost]
+        rows = torch.arange(len(residual), device=matrix.device) % len(whitening)
+        matrix[is_lost] = _power(residual, 1 / 2, ridge=0) @ whitening[rows]
+    return target.deviations[:, None] * matrix
+
+
+def _whitening_and_colouring(
+    source: ReferenceCovariance, target: ReferenceCovariance
+) -> tuple[Tensor, Tensor]:
+    """Return the maps from the source to white signals, and from those to the target's z-scores."""
+    is_live, wanted = (source.n_live > 0) & (target.n_live > 0), target.correlation
     # A few trials do not span many channels, so the correlations are shrunk to the target's.
     n_prior = len(source.n_live) / 32
-    share = n_prior / (n_prior + float(source.n_live.max()))
-    mixing = _power(target.correlation, 1 / 2) @ _power(
-        source.correlation.lerp(target.correlation, share), -1 / 2
+    found = source.correlation.lerp(wanted, n_prior / (n_prior + float(source.n_live.max())))
+    gains = inverse_root(source.deviations.square()).diag()[is_live]
+    covariances = (wanted + RIDGE * identity_like(wanted))[:, is_live]
+    return (
+        _power(found[is_live][:, is_live], -1 / 2) @ gains,
+        covariances @ _power(wanted[is_live][:, is_live], -1 / 2),
     )
-    return target.deviations[:, None] * mixing * inverse_root(source.deviations.square())
 
 
 def aligned(X: Tensor, matrix: Tensor) -> Tensor:
@@ -130,8 +169,8 @@ def with_groups_aligned(trials: Trials, sfreq: float, band: Band) -> Trials:
     return replace(trials, read=read).kept() if trials.resident else replace(trials, read=read)
 
 
-def _power(correlation: Tensor, exponent: float) -> Tensor:
-    """Return a matrix power of a correlation matrix, after adding `RIDGE` to its diagonal."""
-    values, vectors = torch.linalg.eigh(correlation + RIDGE * identity_like(correlation))
-    power: Tensor = vectors * values**exponent @ vectors.T
+def _power(correlation: Tensor, exponent: float, ridge: float = RIDGE) -> Tensor:
+    """Return a matrix power of a correlation matrix, after adding a ridge to its diagonal."""
+    values, vectors = torch.linalg.eigh(correlation + ridge * identity_like(correlation))
+    power: Tensor = vectors * values.clamp(min=0) ** exponent @ vectors.T
     return power

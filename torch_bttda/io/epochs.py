@@ -102,15 +102,25 @@ def _read_part(epochs: Any, expected: DataInfo, owner: str) -> tuple[np.ndarray,
     names = list(epochs.ch_names)
     picks = expected.match(describe_epochs(epochs, names), owner, bad=epochs.info["bads"])
     picks = list(range(len(names))) if picks is None else picks
+    is_lost = np.less(picks, 0)
+    picks = [place for place in picks if place >= 0]
+    if not picks:
+        raise ValueError(f"The epochs have no good channel of {expected.ch_names!s:.300}.")
     everything = np.ones(len(epochs.events), bool)
     if len(epochs.events) == 0:
         return np.empty((0, *expected.shape)), everything
     if hasattr(epochs, "freqs"):
-        return epochs.get_data(picks=picks, exclude=()), everything
+        return _with_zeros(epochs.get_data(picks=picks, exclude=()), is_lost), everything
     # Reading drops rejected epochs, and the caller's object must stay as it is.
     reader = epochs if epochs.preload else epochs.copy()
-    data = reader.get_data(picks=picks, verbose="error")
+    data = _with_zeros(reader.get_data(picks=picks, verbose="error"), is_lost)
     return data, everything if epochs.preload else np.isin(epochs.selection, reader.selection)
+
+
+def _with_zeros(data: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
+    """Put a channel of zeros in the place of each one that was not read."""
+    places = np.cumsum(~is_lost)[is_lost]
+    return np.insert(data, places, 0, axis=1) if len(places) else data
 
 
 def _good_data_channels(epochs: Any) -> list[str]:

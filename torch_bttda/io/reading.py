@@ -41,12 +41,18 @@ def as_recording(
     groups: Any = None,
     fitted: DataInfo | None = None,
     owner: str = "The model",
+    to_adapt: bool = False,
 ) -> Recording:
     """Check an array or epochs, and what comes with each trial.
 
     Without `y`, epochs are labelled by their events and an array has no labels. The trials are
     matched to those of a `fitted` model, which errors call `owner`.
+
+    Trials `to_adapt` a model may lack channels, which become zeros, and their weights stay as they
+    are given. Their events cannot be asked for by leaving `y` out, so a `y` of their codes does so.
     """
+    if to_adapt and fitted is not None:
+        fitted = fitted.with_optional_channels()
     if parts := mne_parts(X):
         recording, is_kept = read_epochs(parts, fitted, owner)
         # Values for each of the events follow the epochs that MNE has kept.
@@ -62,15 +68,16 @@ def as_recording(
         labels, info = as_labels(y, len(recording)), recording.info
         if parts:
             codes = np.concatenate([part.events[:, 2] for part in parts])[is_kept]
-            if codes.tolist() == labels.tolist():
-                events.warn_if_renumbered(event_ids, events.GIVEN_CODES)
-            else:
+            if codes.tolist() != labels.tolist():
                 info = replace(info, event_id={})
-        recording = Recording(recording.X, info, labels)
+            elif not to_adapt:
+                events.warn_if_renumbered(event_ids, events.GIVEN_CODES)
+        if not (to_adapt and info.event_id):
+            recording = Recording(recording.X, info, labels)
     elif fitted is None:
         events.warn_if_renamed(event_ids)
     n_trials = len(recording)
-    weights = as_weights(sample_weight, n_trials)
+    weights = as_weights(sample_weight, n_trials, as_given=to_adapt)
     return replace(recording, weights=weights, groups=as_groups(groups, n_trials))
 
 
@@ -122,7 +129,8 @@ def as_trials(
         if not isinstance(X, Recording):
             X = as_recording_for(model, X, y, sample_weight=sample_weight, groups=groups)
         recording = replace(X, weights=as_weights(X.weights, len(X))).without_zero_weights()
-        batches = [(recording.X, recording.labels)]
+        recording.warn_if_flat_in_groups()
+        batches = [(recording.in_one_unit().X, recording.labels)]
         weights, groups = recording.weights, recording.groups
     is_shared = is_distributed() and (is_streamed if distributed is None else distributed)
     if is_shared and groups is not None:

@@ -30,6 +30,18 @@ FILE_OPTIONS = ("x_key", "y_key", "groups_key", "trial_axis", "channel_axis")
 SPLIT_OPTIONS = ("val_share", "test_share", "test_path", "groups_key", "seed")
 
 
+def seen_trials(state: dict[str, Any], new: torch.Tensor | None = None) -> dict[str, Any]:
+    """Return the entries of a data module's state that say which trials a model has learnt from.
+
+    "seen_trials" has their `trial_hashes`, with any `new` ones. Formats 1 and 2 kept only the
+    hashes of whole recordings, which "trained_on" passes on.
+    """
+    none = torch.zeros(0, dtype=torch.long, device="cpu")
+    hashes = torch.cat([state.get("seen_trials", none).cpu(), none if new is None else new])
+    recordings = state.get("trained_on", [state["fingerprint"]] if state else [])
+    return {"trained_on": recordings, "seen_trials": hashes.unique()}
+
+
 class TrialsDataModule(DataModule, RemembersGiven):
     """Labelled trials from arrays, epochs or files; with none of these, simulated ones.
 
@@ -121,6 +133,8 @@ class TrialsDataModule(DataModule, RemembersGiven):
             in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed
         )
         self._saved: dict[str, Any] | None = None
+        # The data module's state in the checkpoint that a new run starts from, if there is one.
+        self.earlier_state: dict[str, Any] = {}
 
     @property
     def classes_(self) -> np.ndarray:
@@ -154,11 +168,11 @@ class TrialsDataModule(DataModule, RemembersGiven):
         if self._saved is not None and not self._is_fitting():
             return self._saved
         data, parts = self._data(), self._parts()
-        trained_on = {*data.digests(parts == 0), *(self._saved or {}).get("trained_on", ())}
+        earlier = self._saved or self.earlier_state
         return {
             "description": asdict(self._info()),
             "fingerprint": data.fingerprint(),
-            "trained_on": sorted(trained_on),
+            **seen_trials(earlier, data.trial_hashes(self._info())[parts == 0]),
             "parts": torch.from_numpy(parts),
             "is_simulated": data.is_simulated,
             "options": self._options_in_force(),
@@ -226,12 +240,21 @@ class TrialsDataModule(DataModule, RemembersGiven):
         else:
             held = self._data().held_out()
             chosen = held if part == "test" and held.any() else ~held
-            trained_on = self._saved.get("trained_on", [self._saved["fingerprint"]])
-            if seen := [v for k, v in self._data().digests(chosen).items() if k in trained_on]:
-                names = [Path(path).name if path else "X" for path in seen]
-                warn(f"The checkpoint was trained on trials of {names}: the scores are too high.")
+        if self._saved is not None and is_scoring:
+            self._warn_if_seen(seen_trials(self._saved), chosen)
         rows: list[int] = np.flatnonzero(chosen).tolist()
         return rows
+
+    def _warn_if_seen(self, seen: dict[str, Any], chosen: np.ndarray) -> None:
+        """Warn if the model has learnt from any of the `chosen` trials, which are to be scored."""
+        data = self._data()
+        is_seen = torch.isin(data.trial_hashes(self._info()), seen["seen_trials"]).numpy()
+        files = data.digests(chosen & is_seen)
+        if not self._has_saved_split():
+            files |= {k: v for k, v in data.digests(chosen).items() if k in seen["trained_on"]}
+        if files:
+            names = [Path(path).name if path else "X" for path in files.values()]
+            warn(f"The checkpoint was trained on trials of {names}: the scores are too high.")
 
     def _loader(self, part: str) -> DataLoader[Any]:
         trainer, info, data = self.trainer, self._info(), self._data()

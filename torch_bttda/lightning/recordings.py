@@ -12,7 +12,7 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 
 from torch_bttda import simulate
-from torch_bttda.data.info import DataInfo, typical_amplitude
+from torch_bttda.data.info import DataInfo, flat_channels, typical_amplitude
 from torch_bttda.data.labels import check_classes, plain_labels
 from torch_bttda.data.recording import Recording, naming_file
 from torch_bttda.io.files import find_files, read_file
@@ -87,7 +87,8 @@ class RecordingSet:
         recordings = self.read()
         if "info" not in self._cache:
             common = DataInfo.common({r.path or "X": r.info for r in recordings})
-            self._cache["info"] = replace(common, classes=_common_classes(recordings))
+            classes, dead = _common_classes(recordings), _flat_in_all(recordings, common)
+            self._cache["info"] = replace(common, classes=classes, dead_channels=dead)
         info: DataInfo = self._cache["info"]
         return info
 
@@ -96,6 +97,7 @@ class RecordingSet:
         recordings = self.read(labelled=labelled)
         if self._cache.get("model") != model:
             each = [recording.matched_to(model) for recording in recordings]
+            self._cache.pop("hashes", None)
             self._cache |= {"model": model, "X": each[0] if len(each) == 1 else torch.cat(each)}
         X: Tensor = self._cache["X"]
         return X
@@ -118,6 +120,15 @@ class RecordingSet:
         indices = self._each_trial(range(len(recordings)))
         indices = np.unique(indices if chosen is None else indices[chosen])
         return {digests[index]: recordings[index].path for index in indices}
+
+    def trial_hashes(self, model: DataInfo) -> Tensor:
+        """Return a 64-bit hash of each trial as a model reads it, whichever file it is in."""
+        X = self.trials(model, labelled=True)
+        if "hashes" not in self._cache:
+            each = (hashlib.sha256(trial.float().numpy().tobytes()).digest()[:8] for trial in X)
+            self._cache["hashes"] = torch.tensor(np.frombuffer(b"".join(each), np.int64))
+        hashes: Tensor = self._cache["hashes"]
+        return hashes
 
     def origin(self, rows: list[int]) -> str:
         """Return words that name the files of some trials, if there are several files."""
@@ -199,6 +210,17 @@ def _refuse_copies(recordings: Sequence[Recording]) -> None:
                 f"'{other.path}' and '{recording.path}' hold the same trials, which could end up "
                 "both trained on and held out. Leave one of them out."
             )
+
+
+def _flat_in_all(recordings: Sequence[Recording], common: DataInfo) -> list[int]:
+    """Return those of the common channels that are flat in every recording."""
+    dead = list(range(common.shape[0]))
+    for recording in recordings:
+        with naming_file(recording.path):
+            places = common.match(recording.info) or range(common.shape[0])
+        flat = flat_channels(recording.X)
+        dead = [index for index in dead if places[index] in flat]
+    return dead
 
 
 def _common_classes(recordings: Sequence[Recording]) -> list[Any]:

@@ -20,9 +20,6 @@ from torch_bttda.nn.state import State
 
 # The strength with which `logistic_stacking` shrinks the weights towards their prior values.
 LOGISTIC_PENALTY = 20.0
-# The prior on the slope of a pooled model's logits for a new subject: a mixture of normal
-# distributions (weight, mean, deviation), for logits that transfer, are useless, or are reversed.
-SLOPE_PRIOR = (0.85, 1.0, 0.5), (0.1, 0.0, 0.1), (0.05, -1.0, 0.5)
 # The strength with which `least_squares_stacking` shrinks towards equal weights, in trials.
 LEAST_SQUARES_PENALTY = 8.0
 
@@ -106,25 +103,9 @@ def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tup
     priors.
     """
     log_slopes = steps(71) / 10 - 3
-    likelihoods = _log_likelihoods(scores, log_slopes.exp(), y, priors, weights)
+    likelihoods = log_likelihoods(log_slopes.exp()[:, None, None] * scores.T, y, priors, weights)
     slope = ((likelihoods - log_slopes**2 / 2).softmax(0) @ log_slopes).exp()
     return slope, balancing_biases(slope * scores, priors, weights)
-
-
-def agreement(scores: Tensor, y: Tensor, weights: Tensor) -> float:
-    """Return how well a pooled model's (trials, classes) logits transfer to these trials.
-
-    The result, in [-1, 1], is the posterior mean of a ramp in the logits' calibration slope. The
-    ramp rises from 0 at a slope of 0.2 to 1 at 0.5, and is mirrored below 0, so logits that are
-    merely overconfident keep their weight. At least two classes must occur.
-    """
-    present, y = y.unique(return_inverse=True)
-    priors, slopes = y.bincount(weights) / weights.sum(), steps(81) / 20 - 2
-    share, centre, width = slopes.new_tensor(SLOPE_PRIOR).T[..., None]
-    prior = (share / width * (-(((slopes - centre) / width) ** 2) / 2).exp()).sum(0)
-    likelihoods = _log_likelihoods(scores[:, present], slopes, y, priors, weights)
-    ramp = ((slopes.abs() - 0.2) / 0.3).clamp(0, 1) * slopes.sign()
-    return float((likelihoods + prior.log()).softmax(0) @ ramp)
 
 
 def balancing_biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
@@ -132,11 +113,9 @@ def balancing_biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
     return _biases(logits.T[None], priors, weights).flatten()
 
 
-def _log_likelihoods(
-    scores: Tensor, slopes: Tensor, y: Tensor, priors: Tensor, weights: Tensor
-) -> Tensor:
-    """Return the labels' log likelihood under each slope, with the biases that suit it."""
-    logits, targets = slopes[:, None, None] * scores.T, one_hot(y, len(priors)).T * weights
+def log_likelihoods(logits: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> Tensor:
+    """Return the labels' log likelihood under (sets, classes, trials) logits, each balanced."""
+    targets = one_hot(y, len(priors)).T * weights
     return ((logits + _biases(logits, priors, weights)).log_softmax(1) * targets).sum((1, 2))
 
 

@@ -1,7 +1,7 @@
 """The base of the two decoders' networks: pooling subjects, and the adaptation to a new one."""
 
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
@@ -54,12 +54,14 @@ class Adaptation(FittedLayer):
 
     The logits are `shares[0] * pooled(A X) + shares[1] * own(B X) + weight @ features(A X) + bias`,
     where `A` and `B` are the two Euclidean `alignments`. `own` is the subject model: a network
-    fitted on that subject alone. It is None if there were few labels or none.
+    fitted on that subject alone. It is None if there were few labels or none. `offsets` are added
+    to the logits of those two models, to undo the shift that a channel which they lack causes.
     """
 
     axes = {
         "alignments": (2, "channels", "channels"),
         "shares": (2,),
+        "offsets": (2, "classes"),
         "weight": ("classes", "features"),
         "bias": ("classes",),
     }
@@ -69,12 +71,17 @@ class Adaptation(FittedLayer):
         super().__init__(trainable)
         self.own = own
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if self.is_fitted and not hasattr(self, "offsets"):  # a module pickled in format 2
+            self.register_buffer("offsets", self.bias.new_zeros(2, len(self.bias)))
+
     def forward(
         self, X: Tensor, pooled: Callable[[Tensor], Tensor], features: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """Return (trials, classes) logits, given the network's `decode` and `guiding_features`."""
         Z, shares = aligned(X, self.alignments[0]), self.shares.to(X.dtype)
-        logits = shares[0] * pooled(Z) + self.bias.to(X.dtype)
+        logits = shares[0] * pooled(Z) + (self.bias + self.shares @ self.offsets).to(X.dtype)
         if self.weight.shape[1]:
             logits = logits + features(Z).flatten(1) @ self.weight.to(X.dtype).T
         if self.own is not None:
@@ -196,7 +203,8 @@ class DecoderNet(FittedLayer):
         else:
             adaptation.own = None
         self.adaptation = adaptation.train(self.training)
-        return state
+        bias = state["adaptation.bias"]
+        return {"adaptation.offsets": bias.new_zeros(2, len(bias)), **state}  # format 2 has none
 
     def new_like(self) -> "DecoderNet":
         """Return an unfitted network with this one's rate, device and trainability."""

@@ -1,5 +1,7 @@
 """Adapting the fitted layers of any model to a new subject or session."""
 
+import math
+import warnings
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import replace
@@ -8,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torch_bttda.checks import require
 from torch_bttda.core.bttda import fit_blocks
@@ -17,7 +19,7 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import Settings
 from torch_bttda.data.devices import to_host
-from torch_bttda.data.info import DataInfo
+from torch_bttda.data.info import OTHER_UNIT, DataInfo, typical_amplitude
 from torch_bttda.data.labels import plain_labels
 from torch_bttda.data.loaders import Batches, is_loader
 from torch_bttda.data.recording import Recording
@@ -25,21 +27,28 @@ from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan
 from torch_bttda.io.reading import as_recording_for
-from torch_bttda.models.calibration import agreement, balancing_biases, calibrate
-from torch_bttda.models.decoder import DecoderNet
+from torch_bttda.models.calibration import balancing_biases, calibrate
+from torch_bttda.models.decoder import DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import LDAHead, head_state
 from torch_bttda.nn.layers import BTTDALayer
-from torch_bttda.nn.standardize import Standardize, entry_moments
-from torch_bttda.transfer.adaptation import adapt_net, calibration_trials, can_fit, subject_trials
+from torch_bttda.nn.standardize import Standardize, entry_moments, reciprocal
+from torch_bttda.transfer.adaptation import adapt_net
+from torch_bttda.transfer.evidence import weigh_evidence
+from torch_bttda.transfer.screening import screen, without_channels
+from torch_bttda.transfer.subject import calibration_trials, can_fit, subject_trials
 
 ADAPTABLE = DecoderNet, LDAHead, Standardize
 # A head that was fitted on other subjects counts as much as this many of the subject's own trials.
 PRIOR_SAMPLE_SIZE = 120
 # The fewest values from which a channel's mean and scale are estimated again.
 MIN_VALUES = 100
+UNCHANGED = (
+    f"These trials change nothing in the model. A Standardize needs {MIN_VALUES} new values for "
+    "each of its means, and an LDAHead at least 8 labelled trials, with 2 of every class."
+)
 
 
 def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = None) -> Model:
@@ -49,6 +58,8 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
     takes the new channels' means and scales. An `LDAHead` is mixed with one fitted on the new
     trials, and a `BTTDALayer` right before it in a sequence gains blocks that are fitted on their
     residual. All else stays, so that trained modules keep the input that they were trained on.
+    Flat or missing channels, and faulty trials, are left out with a warning. Trials that can change
+    nothing get a warning too.
 
     Parameters
     ----------
@@ -77,33 +88,75 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
+    _require_adaptable(model)
+    if y is None and is_loader(X):
+        require(sample_weight is None, "sample_weight", "left out for a loader", sample_weight)
+        batches = list(Batches(X))
+        require(bool(batches), "The number of trials", "at least 1", 0)
+        X, y = torch.cat([X for X, _ in batches]), np.concatenate([y for _, y in batches])
+    recording = as_recording_for(model, X, y, sample_weight=sample_weight, to_adapt=True)
+    adapted, _ = adapt_to_recording(model, recording, y is not None)
+    if is_unchanged(adapted, model):
+        warnings.warn(UNCHANGED, stacklevel=2)
+    return adapted
+
+
+def adapt_to_recording(
+    model: Model, recording: Recording, has_labels: bool
+) -> tuple[Model, DataInfo]:
+    """Return an adapted copy of a model, and the record of the trials that it has used."""
+    layers = _require_adaptable(model)
+    classes = next((m.classes_ for m in layers if not isinstance(m, Standardize)), None)
+    if classes is None:  # nothing in the model needs labels
+        has_labels, classes = False, np.arange(1)
+    info = DataInfo(shape=recording.info.shape, classes=plain_labels(classes))
+    recording = calibration_trials(recording, has_labels, info, classes)
+    require(len(recording) > 0, "The number of trials with a weight above 0", "at least 1", 0)
+    info, profile = recording.info, _channel_profile(model, tuple(info.shape))
+    if profile is not None:
+        info = replace(info, dead_channels=(profile == 0).nonzero()[:, 0].tolist())
+    screened = screen(recording, profile)
+    screened.require_trials(info)
+    screened.warn(info)
+    recording = without_channels(screened.trials, screened.dead)
+    with full_precision():
+        model = deepcopy(model)
+        device = next(iter(model.state_dict().values())).device
+        trials = subject_trials(replace(recording, y=None), classes, device)
+        fit_unfitted(model, trials, _AdaptationPlan(model, recording, classes))
+    amplitude = typical_amplitude(recording.X)
+    return model, replace(info, amplitude=amplitude, dead_channels=screened.dead)
+
+
+def is_unchanged(adapted: nn.Module, model: nn.Module) -> bool:
+    """Return whether an adapted copy has the very tensors of its model."""
+    new, old = adapted.state_dict(), model.state_dict()
+    return new.keys() == old.keys() and all(
+        tensor.equal(old[name]) for name, tensor in new.items() if isinstance(tensor, Tensor)
+    )
+
+
+def _require_adaptable(model: nn.Module) -> list[Any]:
+    """Return the layers to adapt, or refuse a model that has none or is not fitted."""
     for layer in fitted_layers(model):
         require_fit(layer)
     if not (layers := _outermost(model)):
         raise ValueError(
             "The model has nothing to adapt: no ERPNet, ImageryNet, LDAHead or Standardize."
         )
-    recording = _read(model, X, y, sample_weight)
-    classes = next((m.classes_ for m in layers if not isinstance(m, Standardize)), None)
-    if classes is None:  # nothing in the model needs labels
-        recording, classes = replace(recording, y=None), np.arange(1)
-    info = DataInfo(shape=recording.info.shape, classes=plain_labels(classes))
-    recording = calibration_trials(recording, info, classes)
-    with full_precision():
-        model = deepcopy(model)
-        device = next(iter(model.state_dict().values())).device
-        trials = subject_trials(replace(recording, y=None), classes, device)
-        fit_unfitted(model, trials, _AdaptationPlan(model, recording, classes))
-    return model
+    return layers
 
 
-def _read(model: nn.Module, X: Any, y: Any, sample_weight: Any) -> Recording:
-    if y is None and is_loader(X):
-        require(sample_weight is None, "sample_weight", "left out for a loader", sample_weight)
-        batches = list(Batches(X))
-        require(bool(batches), "The number of trials", "at least 1", 0)
-        X, y = torch.cat([X for X, _ in batches]), np.concatenate([y for _, y in batches])
-    return as_recording_for(model, X, y, sample_weight=sample_weight)
+def _channel_profile(model: nn.Module, shape: tuple[int, ...]) -> Tensor | None:
+    """Return the sizes of the channels in a model's fit, if its first layer knows them."""
+    while type(model) is nn.Sequential:
+        model = model[0]
+    if len(shape) != 2 or getattr(model, "input_shape", None) != shape:
+        return None
+    if isinstance(model, DecoderNet):
+        return require_statistics(model).reference_covariance().deviations
+    is_by_channel = isinstance(model, Standardize) and model.gain.numel() == shape[0]
+    return reciprocal(to_host(model.get_buffer("gain"))).flatten() if is_by_channel else None
 
 
 class _AdaptationPlan(Plan):
@@ -157,10 +210,16 @@ def _heads_behind_layers(model: nn.Module) -> dict[Any, LDAHead]:
 
 
 def _adapt_scaling(layer: Standardize, trials: Trials) -> None:
-    """Give a `Standardize` the means and gains of other trials, if those are enough to tell."""
-    if trials.n_trials * layer.varies.numel() < MIN_VALUES * layer.mean.numel():
-        return
+    """Give a `Standardize` the means and gains of other trials, if those are enough to tell.
+
+    Even a few trials tell more than a fit in another unit.
+    """
     own = layer.fit_state(trials)
+    ratios = own["gain"] * reciprocal(to_host(layer.gain))
+    is_other_unit = ratios[ratios > 0].log().median().abs() > math.log(OTHER_UNIT)
+    is_enough = trials.n_trials * layer.varies.numel() >= MIN_VALUES * layer.mean.numel()
+    if not (is_enough or is_other_unit):
+        return
     for name in ("mean", "gain", "drift"):
         buffer = layer.get_buffer(name)
         buffer.copy_(own[name].to(buffer.dtype).to(buffer.device))
@@ -173,27 +232,31 @@ def _adapt_head(head: LDAHead, layer: BTTDALayer | None, trials: Trials) -> None
     """
     if not can_fit(trials):
         return
-    priors = trials.priors
-    logits, y = trials.map(head if layer is None else nn.Sequential(layer, head)).gather()
-    weights = trials.gather_weights()
-    logits, weights = to_host(logits), weights / weights.mean()
-    pooled_share = agreement(logits, y, weights)
-    pooled, shift = _discriminant(head), balancing_biases(pooled_share * logits, priors, weights)
     models: list[Any] = []
+
+    def beside_pooled(model: Any) -> Step:
+        pooled_model = head if layer is None else nn.Sequential(layer, head)
+        return lambda X: torch.stack([pooled_model(X), model(X) - model[1].bias.to(X.dtype)], 2)
 
     def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
         models.extend(_subject_models(head, layer, [trials, *folds]))
-        return [lambda X, m=model: m(X) - m[1].bias.to(X.dtype) for model in models[1:]]  # type: ignore[misc]
+        return list(map(beside_pooled, models[1:]))
 
-    scores, labels, held_weights = held_out_scores(trials, fit_with_folds, lambda X: X)
-    slope, bias = calibrate(scores, labels, priors, held_weights / held_weights.mean())
-    longer, subject_head = models[0]
+    logits, y, weights = held_out_scores(trials, fit_with_folds, lambda X: X)
+    weights = weights / weights.mean()
+    slope, _ = calibrate(logits[..., 1], y, trials.priors, weights)
+    logits = logits * logits.new_tensor([1, slope])
+    (support := weigh_evidence(logits, y, weights)).warn_if_no_signal()
+    share = trials.n_trials / (trials.n_trials + PRIOR_SAMPLE_SIZE)
+    shares = support.no_signal + (1 - share) * support.pooled, share * support.subject
+    shift = balancing_biases(logits @ logits.new_tensor(shares), trials.priors, weights)
+
+    pooled, (longer, subject_head) = _discriminant(head), models[0]
     mean, deviation = (moment.flatten() for moment in entry_moments(trials.map(longer)))
-    share, n_old = trials.n_trials / (trials.n_trials + PRIOR_SAMPLE_SIZE), len(pooled.weight)
-    weight = share * slope * _discriminant(subject_head).weight
-    weight[:n_old] += (1 - share) * pooled_share * pooled.weight
+    weight, n_old = shares[1] * slope * _discriminant(subject_head).weight, len(pooled.weight)
+    weight[:n_old] += shares[0] * pooled.weight
     at_mean = pooled.bias + (mean[:n_old] - to_host(head.mean)) @ pooled.weight
-    mixed = Discriminant(weight, share * bias + (1 - share) * (pooled_share * at_mean + shift))
+    mixed = Discriminant(weight, shares[0] * at_mean + shift)
     if layer is not None:
         set_state(layer, longer.state_dict(), trials.shape, trials.example)
     state, like = head_state(mixed, mean, deviation, head.classes_), longer(trials.example)
