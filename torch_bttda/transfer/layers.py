@@ -18,6 +18,7 @@ from torch_bttda.core.lda import Discriminant
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.residual import BlockFit
 from torch_bttda.core.settings import Settings
+from torch_bttda.core.tensor import reciprocal
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.info import OTHER_UNIT, DataInfo, typical_amplitude
 from torch_bttda.data.labels import plain_labels
@@ -34,7 +35,7 @@ from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, 
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import LDAHead, head_state
 from torch_bttda.nn.layers import BTTDALayer
-from torch_bttda.nn.standardize import Standardize, entry_moments, reciprocal
+from torch_bttda.nn.standardize import Standardize, entry_moments
 from torch_bttda.transfer.adaptation import adapt_net
 from torch_bttda.transfer.evidence import weigh_evidence
 from torch_bttda.transfer.screening import screen, without_channels
