@@ -26,6 +26,12 @@ def bttdanet():
     return BTTDANet(4, 2, 32, backbone=nn.Sequential(nn.Flatten(), nn.Linear(128, 2)))
 
 
+def probe():
+    from torch_bttda.braindecode import BTTDAProbe
+
+    return BTTDAProbe(nn.Sequential(nn.Conv1d(4, 3, 5)), n_chans=4, n_times=32, feature_layer="0")
+
+
 # A state dict needs the code that built its model, so these lines are never changed either.
 MODULES = {
     "decoder": lambda: nn.Sequential(tb.Standardize(), tb.BTTDALayer(3, theta=0.5), tb.LDAHead()),
@@ -34,6 +40,8 @@ MODULES = {
     "imagery_covariances": lambda: tb.LogCovariances(48.0, bands=[(8, 13), (13, 20)]),
     "imagery_power": lambda: tb.SourcePower(48.0, bands=[(8, 13), (13, 20)]),
     "bttdanet": bttdanet,
+    "head": tb.BTTDAHead,
+    "probe": probe,
 }
 ESTIMATORS = {
     "HODA": lambda: tb.HODA(0.5),
