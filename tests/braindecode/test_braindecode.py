@@ -91,7 +91,7 @@ def assert_same_fit(net, other, tolerance=1e-3):
 
 
 def test_public_signatures():
-    assert torch_bttda.braindecode.__all__ == ["BTTDANet", "FitLayers"]
+    assert torch_bttda.braindecode.__all__ == ["BTTDANet", "BTTDAProbe", "FitLayers"]
     parameters = list(inspect.signature(BTTDANet.__init__).parameters.values())[1:]
     assert [(p.name, p.default) for p in parameters[:3]] == [
         ("n_chans", None),

@@ -53,7 +53,7 @@ def test_signatures():
         "BlockCurves": "*thetas *scores *nmse *scoring",
         "Contrasts": "*blocks *grand_average *classes *ch_names *sfreq *tmin *freqs *unit *info",
         "Patterns": "*power *bands *periods *waveform *classes *sfreq *ch_names *tmin *unit *info",
-        "decoder_patterns": "decoder X *classes *tmin *ch_names *unit",
+        "decoder_patterns": "decoder X *classes *sfreq *tmin *ch_names *unit",
         "plot_patterns": "patterns",
         "block_curves": "search X y groups",
         "class_contrasts": "model X y *classes *sfreq *tmin *ch_names *freqs *unit",
