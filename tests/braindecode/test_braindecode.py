@@ -105,6 +105,7 @@ def test_public_signatures():
         "paradigm": None,
         "backbone": "EEGNet",
         "backbone_kwargs": None,
+        "forward_kwargs": None,
         "backbone_input": None,
         "lda_weight": None,
         "n_blocks": 3,

@@ -163,3 +163,13 @@ def test_a_yaml_error_names_its_file(tmp_path, flag):
     (path := tmp_path / "run.yaml").write_text("seed: 1\npath: [a\nmodel: 3\n")
     with pytest.raises(SystemExit, match=r"^error: '.*run\.yaml' is not valid YAML: .*line 3\.$"):
         main(["fit", flag, str(path)])
+
+
+def test_ctrl_c_during_the_imports_gives_one_line(monkeypatch, capsys):
+    def interrupted(name):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match="130"):
+        patch.setattr("importlib.import_module", interrupted)
+        main(["adapt"])
+    assert capsys.readouterr().err == "Interrupted before any file was read or written.\n"

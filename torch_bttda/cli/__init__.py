@@ -38,4 +38,7 @@ def main(args: Sequence[str] | None = None) -> None:
             command = importlib.import_module(f"torch_bttda.cli.{module}")
     except ModuleNotFoundError as error:
         sys.exit(str(error))
+    except KeyboardInterrupt:  # the imports take seconds
+        print("Interrupted before any file was read or written.", file=sys.stderr)
+        sys.exit(130)
     command.main(words[1:] if words[0] in OWN_PARSERS else words)
