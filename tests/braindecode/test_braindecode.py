@@ -115,7 +115,7 @@ def test_public_signatures():
         "toeplitz": (-1,),
         "trainable": False,
     }
-    assert list(inspect.signature(BTTDANet.branches).parameters) == ["self", "X"]
+    assert list(inspect.signature(BTTDANet.branches).parameters) == ["self", "X", "forward_kwargs"]
     assert list(inspect.signature(FitLayers).parameters) == ["refit_every"]
 
 
