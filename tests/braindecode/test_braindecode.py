@@ -90,6 +90,11 @@ def assert_same_fit(net, other, tolerance=1e-3):
     torch.testing.assert_close(*lda, atol=tolerance, rtol=tolerance)
 
 
+def test_automatic_blocks_are_refused_by_name():
+    with pytest.raises(ValueError, match="n_blocks must be an integer >= 1 beside a backbone"):
+        build(n_blocks="auto")
+
+
 def test_public_signatures():
     assert torch_bttda.braindecode.__all__ == ["BTTDANet", "BTTDAProbe", "FitLayers"]
     parameters = list(inspect.signature(BTTDANet.__init__).parameters.values())[1:]

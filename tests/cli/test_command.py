@@ -67,6 +67,11 @@ def test_fit_without_arguments_says_that_it_simulates(log):
     assert {row[1] for row in table("predictions.csv")[1:]} == {"nontarget", "target"}
 
 
+def test_the_automatic_layer_from_the_command(recording):
+    command("fit", "--data.path", recording, "--model.n_blocks=auto", "--trainer.max_epochs=1")
+    assert torch.load(only_checkpoint())["hyper_parameters"]["n_blocks"] == "auto"
+
+
 def test_help(capsys):
     command("--help")
     usage = capsys.readouterr().out

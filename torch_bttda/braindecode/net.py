@@ -139,6 +139,8 @@ class BTTDANet(BackboneHost):
         self._trial_shape = self.backbone_shape = (int(self.n_chans), int(self.n_times))
         self._describe_input(chs_info, sfreq, *self._trial_shape)
         self.forward_kwargs = dict(forward_kwargs or {})
+        rule = "an integer >= 1 beside a backbone, whose sizes are set before the fit"
+        require(not isinstance(n_blocks, str), "n_blocks", rule, n_blocks)
         layer = dict(
             zip(LAYER_DEFAULTS, (n_blocks, theta, ranks, shrinkage, toeplitz), strict=True)
         )

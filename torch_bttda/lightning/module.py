@@ -41,8 +41,9 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         the decoder is Standardize, BTTDALayer and LDAHead, which suits only ERPs.
     sfreq : float, optional
         The sampling rate in Hz, for your own loaders. A TrialsDataModule tells it.
-    n_blocks : int, optional
-        The most blocks to fit. By default, as in BTTDALayer or BTTDANet.
+    n_blocks : int or "auto", optional
+        The most blocks to fit, or without a backbone "auto". By default, as in BTTDALayer or
+        BTTDANet.
     theta : float in [0, 1], optional
         Picks the ranks, as in BTTDALayer.
     ranks : int, sequence of int, or one such sequence per block, optional
@@ -87,7 +88,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         *,
         paradigm: Literal["erp", "imagery"] | None = None,
         sfreq: float | None = None,
-        n_blocks: int | None = None,
+        n_blocks: int | Literal["auto"] | None = None,
         theta: float | None = None,
         ranks: int | Sequence[int | None] | Sequence[Sequence[int | None]] | None = None,
         shrinkage: float | str = "lw",
