@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
-from torch_bttda.data.devices import chunk_size
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.batched import fit_together
 from torch_bttda.fitting.driver import fit_unfitted
@@ -25,6 +24,9 @@ from torch_bttda.nn.state import State
 
 # The base models' weights before any trial is seen. With few trials, power is mostly noise.
 PRIOR_WEIGHTS = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
+# A batch of fits saves time on few trials, but holds the features of all its fits at once. So it is
+# used only while the sources of all trials have at most this many values.
+MAX_BATCHED_VALUES = 2**21
 
 
 class ERPNet(DecoderNet):
@@ -109,8 +111,8 @@ class ERPNet(DecoderNet):
         def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
             """Fit the final base models along with those of the folds."""
             nets, parts = [net, *(unfitted_copy(net) for _ in folds)], [resampled, *folds]
-            # A batch of fits saves time only on few trials, and holds the features of each fit.
-            size = len(nets) if resampled.n_trials <= chunk_size(resampled.example) else 1
+            n_values = resampled.n_trials * net.sources(resampled.example).numel()
+            size = len(nets) if n_values <= MAX_BATCHED_VALUES else 1
             for start in range(0, len(nets), size):
                 batch = slice(start, start + size)
                 contrasts.extend(_fit_base_models(nets[batch], parts[batch]))
