@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import BTTDAHead, BTTDALayer
 from torch_bttda.core.auto import prior
-from torch_bttda.core.auto.calibration import calibrate
+from torch_bttda.core.auto.calibration import platt_scaling
 from torch_bttda.core.auto.noise import whiten
 from torch_bttda.core.tensor import kronecker, multiply
 from torch_bttda.data import devices
@@ -83,7 +83,7 @@ def test_time_looks_ordered_unless_it_is_shuffled():
 def test_calibration_is_logistic_regression_on_many_trials():
     y = (torch.arange(20_000) % 4 == 0).long()
     score = draw(20_000) + 1.5 * y
-    slope, bias = calibrate(torch.stack([0 * score, score], 1), y, torch.ones_like(score))
+    slope, bias = platt_scaling(torch.stack([0 * score, score], 1), y, torch.ones_like(score))
     expected = LogisticRegression(C=1e9, tol=1e-9).fit(score[:, None], y)
     found = [slope, float(bias.diff())]
     assert found == pytest.approx([expected.coef_[0, 0], expected.intercept_[0]], rel=5e-3)

@@ -180,7 +180,7 @@ class Trials:
 
     def gather_wide(self) -> Chunk:
         """Return all trials in float64 and their class indices, on the device if they fit."""
-        X, index = self.gather(self.sums_device if self.has_room(WIDE_COPIES * 8) else HOST)
+        X, index = self.gather(self.wide_device())
         return X.double(), index
 
     def gather_weights(self) -> Tensor:
@@ -200,6 +200,14 @@ class Trials:
     def sums_device(self) -> torch.device:
         """Where float64 sums over these trials are kept."""
         return devices.sums_device(self.example.device)
+
+    def wide_device(self) -> torch.device:
+        """Return where a fit may work on all trials in float64: the device, if it has room."""
+        return self.sums_device if self.has_room(WIDE_COPIES * 8) else HOST
+
+    def like(self, tensor: Tensor) -> Tensor:
+        """Return a tensor in the type and on the device of the trials."""
+        return to_device(tensor, self.example.device, self.example.dtype)
 
     def has_room(self, bytes_per_value: int) -> bool:
         """Whether the device has so much memory free for each value of the trials."""

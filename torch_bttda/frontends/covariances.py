@@ -11,8 +11,8 @@ from torch_bttda.checks import is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import PrincipalAxes, eigh
 from torch_bttda.data.arrays import signal_shape
-from torch_bttda.data.devices import HOST, chunk_size, for_solver, split, to_device
-from torch_bttda.data.trials import WIDE_COPIES, Trials
+from torch_bttda.data.devices import chunk_size, for_solver, split, to_device
+from torch_bttda.data.trials import Trials
 from torch_bttda.frontends.base import SignalLayer, check_window, varying_entries, without_offsets
 from torch_bttda.frontends.signals import (
     BANDS,
@@ -197,7 +197,7 @@ def fit_covariances(layer: BandCovariances, trials: Trials, varies: Tensor) -> t
         return layer._spectra(without_offsets(X, varies[:, span]), taper)
 
     mapped = replace(trials, resident=False).map(spectra)  # so that they are not kept twice
-    Z = mapped.gather(mapped.sums_device if mapped.has_room(WIDE_COPIES * 8) else HOST)[0]
+    Z = mapped.gather(mapped.wide_device())[0]
     basis = spatial_basis(Z)[-(layer.n_components or Z.shape[1]) :]
     check_room(len(Z), len(basis) * layer.n_delays)
     size = max(chunk_size(Z[0]) // (len(responses) * layer.n_delays), 1)

@@ -12,8 +12,8 @@ from torch_bttda.checks import check_rate, is_count, require
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter
 from torch_bttda.data.arrays import signal_shape
-from torch_bttda.data.devices import HOST, chunk_size, split
-from torch_bttda.data.trials import WIDE_COPIES, Step, Trials
+from torch_bttda.data.devices import chunk_size, split
+from torch_bttda.data.trials import Step, Trials
 from torch_bttda.frontends.base import SignalLayer, varying_entries, without_offsets
 from torch_bttda.frontends.signals import resampling, smoothing, wavelets
 from torch_bttda.frontends.whitening import ROUNDING, channel_gains, inverse_root, trial_weights
@@ -170,8 +170,7 @@ def resampled_length(n_times: int, sfreq: float) -> int:
 def gather_evoked(trials: Trials, sfreq: float) -> tuple[Tensor, Tensor, float]:
     """Return all trials, their class indices, and an ERP's smoothness in samples."""
     require(len(trials.shape) == 2, "A trial's shape", "(channels, times)", trials.shape)
-    device = trials.sums_device if trials.has_room(WIDE_COPIES * 8) else HOST
-    return *trials.gather(device), sfreq / RATE
+    return *trials.gather(trials.wide_device()), sfreq / RATE
 
 
 def wide_chunks(X: Tensor) -> Iterator[Tensor]:

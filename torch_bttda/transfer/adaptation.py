@@ -21,7 +21,7 @@ from torch_bttda.models.folds import held_out_scores
 from torch_bttda.models.stationary import guided_discriminant
 from torch_bttda.nn.base import require_fit, set_state
 from torch_bttda.transfer.evidence import Support, weigh_evidence
-from torch_bttda.transfer.subject import SubjectReference, can_fit, is_labelled, like_trials
+from torch_bttda.transfer.subject import SubjectReference, can_fit, is_labelled
 
 # Without labels, the guided discriminant is fitted this many times on pseudo-labels.
 N_PSEUDO_LABEL_ROUNDS = 4
@@ -233,7 +233,7 @@ class _Session:
         return lambda X: to_host(model(X)) - trials.priors.log()
 
     def _aligned(self, X: Tensor) -> Tensor:
-        return aligned(X, like_trials(self._trials, self.matrix))
+        return aligned(X, self._trials.like(self.matrix))
 
     def _pooled_of(self, X: Tensor) -> Tensor:
         """Return the pooled model's log likelihoods, on the host."""

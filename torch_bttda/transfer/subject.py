@@ -110,14 +110,14 @@ class SubjectReference(NamedTuple):
         lost = lost_variance(*self._source_and_target(net))
         if not lost.any():
             return torch.zeros_like(self.counts)
-        matrix, lost = like_trials(trials, self.alignment(net)), like_trials(trials, lost)
+        matrix, lost = trials.like(self.alignment(net)), trials.like(lost)
 
         def change(X: Tensor) -> Tensor:
             Z, noise = aligned(X, matrix), aligned(X.flip(-1), lost)
             return (net.decode(Z + noise) + net.decode(Z - noise)) / 2 - net.decode(Z)
 
         X = trials.gather()[0][-N_OFFSET_TRIALS:]
-        return to_host(change(like_trials(trials, X))).mean(0)
+        return to_host(change(trials.like(X))).mean(0)
 
     def _source_and_target(self, net: DecoderNet) -> tuple[ReferenceCovariance, ...]:
         # Classes differ in their covariance, so the target has the same mixture of classes.
@@ -126,8 +126,3 @@ class SubjectReference(NamedTuple):
         # Aligning a trial to itself would erase its class, so a few are filled up with the fit's.
         filling = target.like(self.covariance, scaled=True)
         return self.covariance.plus(filling, max(MIN_TRIALS - n_trials, 0)), target
-
-
-def like_trials(trials: Trials, tensor: Tensor) -> Tensor:
-    """Return a tensor with the type and the device of some trials."""
-    return to_device(tensor, trials.example.device, trials.example.dtype)

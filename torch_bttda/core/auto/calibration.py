@@ -8,7 +8,7 @@ SLOPE_POWER, SLOPE_SCALE = 0.25, 2.0
 MAX_NEWTON_STEPS = 100
 
 
-def calibrate(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
+def platt_scaling(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
     """Fit the logits `slope * scores + bias` by logistic regression, with Newton's method.
 
     The slope's prior keeps it positive and below its standard error if the scores are useless.

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.noise import WhitenedTrials, like_trials, weighted
+from torch_bttda.core.auto.noise import WhitenedTrials, weighted
 from torch_bttda.core.auto.prior import Prior, fit_prior
 from torch_bttda.core.batch import contract
 from torch_bttda.core.tensor import gram, multiply, reciprocal
@@ -90,13 +90,13 @@ def _within_class_covariance(
     data: WhitenedTrials, prior: Prior, top: Tensor, means: Tensor
 ) -> Tensor:
     """Return each problem's covariance of the coordinates `top`, whose class means are `means`."""
-    trials, origin = data.trials, like_trials(data.mean, data.trials)
+    trials, origin = data.trials, data.trials.like(data.mean)
     filters, positions = [], []
     for b in range(len(top)):
         # The coordinates lie in the leading corner of the rotated tensor, so only that is computed.
         corner, position = _leading_corner(top[b], trials.shape)
         factors = zip(data.whitening, prior.bases, corner, strict=True)
-        filters.append([like_trials(L @ V[b, :, :R], trials) for L, V, R in factors])
+        filters.append([trials.like(L @ V[b, :, :R]) for L, V, R in factors])
         positions.append(position.to(origin.device))
 
     def terms() -> Iterator[list[Tensor]]:
@@ -105,7 +105,7 @@ def _within_class_covariance(
             weights = chunk.sample_weights * data.robust_weights[chunk.ranks]
             for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
                 G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
-                E = G - like_trials(means[b, chunk.classes], trials)
+                E = G - trials.like(means[b, chunk.classes])
                 roots = (weights * (chunk.folds != b - 1)).sqrt()
                 scatters.append(gram(widen(weighted(E, roots)).T))
             yield scatters

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.calibration import calibrate
+from torch_bttda.core.auto.calibration import platt_scaling
 from torch_bttda.core.auto.discriminant import fit_discriminants
 from torch_bttda.core.auto.folds import gather_columns
-from torch_bttda.core.auto.noise import WhitenedTrials, like_trials, weighted, whiten
+from torch_bttda.core.auto.noise import WhitenedTrials, weighted, whiten
 from torch_bttda.core.auto.prior import N_SWEEPS, kernels, looks_ordered
 from torch_bttda.core.bttda import fit_patterns
 from torch_bttda.core.hoda_backward import fix_signs
@@ -53,7 +53,7 @@ class AutoFit(NamedTuple):
     deviation: Tensor
 
 
-class _Moments(NamedTuple):
+class _Products(NamedTuple):
     """Weighted sums over the centred trials, in float64 on the host."""
 
     cross: Tensor  # (features, entries): the products of the blocks' projections and the trials
@@ -88,7 +88,7 @@ def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks =
         # The held-out trials took part in the whitening, so new trials will have larger scores.
         of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
         moments, held_out = _last_pass(data, weights, expand(of_folds, data.whitening, start=2))
-        slope, bias = calibrate(*held_out)
+        slope, bias = platt_scaling(*held_out)
         blocks, deviation = _fit_patterns(data, weights, moments)
     patterns = [block.patterns for block in blocks]
     head = Discriminant(slope * _after_deflation(cores, weights, patterns), bias)
@@ -164,17 +164,17 @@ def _rank(energies: Tensor, negligible: float) -> int:
 
 def _last_pass(
     data: WhitenedTrials, weights: Sequence[Factors], of_folds: Tensor
-) -> tuple[_Moments, list[Tensor]]:
-    """Return the sums for the patterns, and the arguments of `calibrate`.
+) -> tuple[_Products, list[Tensor]]:
+    """Return the sums for the patterns, and the arguments of `platt_scaling`.
 
     `of_folds` is (folds, classes, D1, ..., DK): the discriminant that was fitted without each fold.
     """
     trials, (n_folds, n_classes) = data.trials, of_folds.shape[:2]
-    origin = like_trials(data.mean, trials)
-    discriminants = like_trials(of_folds.reshape(n_folds * n_classes, -1).T, trials)
+    origin = trials.like(data.mean)
+    discriminants = trials.like(of_folds.reshape(n_folds * n_classes, -1).T)
     # The first mode's filters of all blocks are applied at once, since that reads all the data.
-    first = like_trials(torch.cat([U[0] for U in weights], 1), trials)
-    others = [[like_trials(U_k, trials) for U_k in U[1:]] for U in weights]
+    first = trials.like(torch.cat([U[0] for U in weights], 1))
+    others = [[trials.like(U_k) for U_k in U[1:]] for U in weights]
     n_features = sum(math.prod(U_k.shape[1] for U_k in U) for U in weights)
     rows: list[tuple[Tensor, ...]] = []
 
@@ -201,11 +201,11 @@ def _last_pass(
         yield [cross, energy]
 
     cross, energy = trials.total(measure())
-    return _Moments(cross.cpu(), float(energy)), gather_columns(trials, rows)
+    return _Products(cross.cpu(), float(energy)), gather_columns(trials, rows)
 
 
 def _fit_patterns(
-    data: WhitenedTrials, weights: Sequence[Factors], moments: _Moments
+    data: WhitenedTrials, weights: Sequence[Factors], moments: _Products
 ) -> tuple[list[BlockFit], Tensor]:
     """Return the blocks with the paper's patterns of the centred trials, and the cores' deviations.
 

@@ -112,8 +112,8 @@ class _FirstEstimate(NamedTuple):
 def whiten(trials: Trials) -> WhitenedTrials:
     """Estimate the noise model by two steps of the flip-flop algorithm, with one pass for each."""
     first = _first_estimate(trials)
-    n_classes, origin = len(trials.sizes), like_trials(first.mean, trials)
-    filters = [like_trials(L, trials) for L in first.whitening]
+    n_classes, origin = len(trials.sizes), trials.like(first.mean)
+    filters = [trials.like(L) for L in first.whitening]
     rows: list[tuple[Tensor, ...]] = []
 
     def measure() -> Iterator[list[Tensor]]:
@@ -191,7 +191,7 @@ def _spatial_sign_pass(
 
     Returns the ranking, the weighted mean and mode scatters, and the median squared norm.
     """
-    origin, gain = like_trials(mean, trials), like_trials(scale, trials)
+    origin, gain = trials.like(mean), trials.like(scale)
     reference = mean.to(trials.sums_device), scale.to(trials.sums_device)
     rows: list[tuple[Tensor, ...]] = []
 
@@ -234,11 +234,6 @@ def matrix_power(S: Tensor, power: float) -> Tensor:
     """Return a power of a symmetric positive definite matrix."""
     values, vectors = eigh(S)
     return (vectors * values**power) @ vectors.T
-
-
-def like_trials(tensor: Tensor, trials: Trials) -> Tensor:
-    """Return a tensor in the type and on the device of the trials."""
-    return to_device(tensor, trials.example.device, trials.example.dtype)
 
 
 def weighted(X: Tensor, factors: Tensor) -> Tensor:
