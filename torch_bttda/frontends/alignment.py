@@ -77,7 +77,7 @@ def measure_reference(
     bank = FilterBank([band], n_times, sfreq)
     if not (bank.bins and bank.bins.start):  # too short for the band: take all but the offset
         bank.bins = range(1, n_times // 2 + 1)
-    taper = to_device(bank.taper(), trials.example.device, trials.example.dtype)
+    taper = trials.like(bank.taper())
     # A power per sample and per bin, whatever the length of the trials.
     taper = taper / (len(bank.bins) * taper.square().sum()).sqrt()
     n_sets = len(trials.classes) if sets is None else int(sets.max()) + 1
@@ -160,7 +160,7 @@ def with_groups_aligned(trials: Trials, sfreq: float, band: Band) -> Trials:
     by_group = [
         alignment(ReferenceCovariance(*group), target) for group in zip(*references, strict=True)
     ]
-    matrices = to_device(torch.stack(by_group), trials.example.device, trials.example.dtype)
+    matrices = trials.like(torch.stack(by_group))
 
     def read() -> Iterator[Chunk]:
         for X, index, of_chunk in trials.alongside(groups):

@@ -73,7 +73,7 @@ def check_window(layer: FittedLayer, X: Any, sfreq: float) -> Tensor:
 def varying_entries(trials: Trials) -> Tensor:
     """Return a (channels, times) mask in the trials' type: 1 where they vary, and 0 elsewhere."""
     varies = (entry_moments(trials)[1] > 0).reshape(signal_shape(trials.shape))
-    return to_device(varies, trials.example.device, trials.example.dtype)
+    return trials.like(varies)
 
 
 def without_offsets(X: Tensor, varies: Tensor) -> Tensor:
