@@ -8,6 +8,7 @@ from torch_bttda.estimators.morlet import MorletTransformer
 from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
 from torch_bttda.fitting.driver import fit_layers
+from torch_bttda.frontends.alignment import Alignment
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
 from torch_bttda.frontends.covariances import BandCovariances
 from torch_bttda.frontends.evoked import EvokedSources, Resampling, Waveforms, WaveletPower
@@ -32,6 +33,7 @@ __all__ = [
     "BTTDA",
     "HODA",
     "PARAFACDA",
+    "Alignment",
     "BTTDAClassifier",
     "BTTDAClassifierCV",
     "BTTDAHead",

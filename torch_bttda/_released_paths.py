@@ -56,7 +56,7 @@ MOVED = {
     "frontends.sources": "frontends.evoked",
     "models.adapt": "transfer.layers",
     "models.adaptation": "transfer.adaptation",
-    "models.alignment": "frontends.alignment",
+    "models.alignment": "frontends.reference",
     "models.format1": "models.legacy",
     "models.heads": "transfer.layers",
     "models.online": "transfer.online",

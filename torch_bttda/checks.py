@@ -1,5 +1,6 @@
 """Checks of settings, and of optional dependencies."""
 
+import inspect
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -11,6 +12,14 @@ def require(holds: bool, name: str, rule: str, value: Any) -> None:
     """Refuse a setting, with the rule and the offending value."""
     if not holds:
         raise ValueError(f"{name} must be {rule}, got {value!r}.")
+
+
+def takes_argument(module: Any, name: str) -> bool:
+    """Whether a module's `forward` names an argument."""
+    try:
+        return name in inspect.signature(module.forward).parameters
+    except (AttributeError, ValueError):  # TorchScript's modules may have none that Python can read
+        return False
 
 
 def is_count(value: Any) -> bool:

@@ -13,6 +13,7 @@ from torch_bttda import simulate
 
 RATE = 80.0
 LAYERS = {
+    "Alignment": tb.Alignment,
     "BTTDAHead": tb.BTTDAHead,
     "BTTDALayer": lambda: tb.BTTDALayer(2, ranks=2, orthonormal=True),
     "HODALayer": lambda: tb.HODALayer(ranks=2),

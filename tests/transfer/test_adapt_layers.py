@@ -12,7 +12,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 import torch_bttda as tb
 from torch_bttda import adapt_layers, fit_layers, simulate
-from torch_bttda.frontends.alignment import ReferenceCovariance, alignment, measure_reference
+from torch_bttda.frontends.reference import ReferenceCovariance, alignment_matrix, measure_reference
 from torch_bttda.io.reading import as_trials
 
 
@@ -124,7 +124,7 @@ def test_alignment_gives_one_recording_the_covariance_of_another():
         )
         for Z in (1e3 * first, second)
     )
-    matrix = 1e3 * alignment(found, wanted).float() @ mixings[0]
+    matrix = 1e3 * alignment_matrix(found, wanted).float() @ mixings[0]
     torch.testing.assert_close(matrix @ matrix.T, mixings[1] @ mixings[1].T, atol=0.06, rtol=0)
 
 
@@ -165,7 +165,7 @@ def test_alignment_restores_a_flat_channel_by_regression():
     )
     C, expected = mixing @ mixing.T, torch.eye(3) * torch.tensor([1, 1, 0])
     expected[2, :2] = torch.linalg.solve(C[:2, :2], C[:2, 2])
-    torch.testing.assert_close(alignment(found, wanted).float(), expected, atol=0.03, rtol=0)
+    torch.testing.assert_close(alignment_matrix(found, wanted).float(), expected, atol=0.03, rtol=0)
 
 
 def test_an_adaptation_without_offsets_loads_from_a_state_and_from_a_pickle():

@@ -9,7 +9,7 @@ import torch
 from braindecode import models
 from torch import Tensor, nn
 
-from torch_bttda.checks import plain, require
+from torch_bttda.checks import plain, require, takes_argument
 
 
 def build_backbone(
@@ -69,11 +69,6 @@ def kernel_sizes(name: str, reads: str, sfreq: float, n_times: int) -> dict[str,
         "drop_prob": 0.5,
         "batch_norm_momentum": 0.1,  # little data gives few steps for the statistics to follow
     }
-
-
-def takes_argument(backbone: nn.Module, name: str) -> bool:
-    """Return whether a backbone's `forward` names an argument."""
-    return name in inspect.signature(backbone.forward).parameters
 
 
 def in_type_of(backbone: nn.Module, X: Tensor) -> Tensor:

@@ -16,9 +16,8 @@ from torch import Tensor, nn
 from torch_bttda.braindecode.backbones import (
     describe_backbone,
     in_type_of,
-    takes_argument,
 )
-from torch_bttda.checks import plain
+from torch_bttda.checks import plain, takes_argument
 from torch_bttda.data.arrays import check_shape
 from torch_bttda.data.info import DataInfo
 from torch_bttda.fitting.tracing import evaluating, first_call

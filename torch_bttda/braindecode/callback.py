@@ -50,9 +50,14 @@ class FitLayers(Callback):
     ----------
     refit_every : int, optional
         Fit all layers again, in place, after every so many epochs. By default, never.
+    group_key : int or str, optional
+        Where a batch has each trial's subject or session. With `X={"X": trials, "groups":
+        subjects}` it is "groups", and skorch passes them to the module's `forward` too.
     """
 
-    refit_every: int | None = None  # for callbacks that were pickled without it
+    # For callbacks that were pickled without them.
+    refit_every: int | None = None
+    group_key: int | str | None = None
     # skorch does not reset a module that it was given built, so an earlier fit may be in it. The
     # callback knows such a fit by its digest. A fit by hand or a loaded one is a pretrained start.
     net_: NeuralNet | None = None
@@ -61,9 +66,11 @@ class FitLayers(Callback):
     origin_: str | None = None  # of the present fit, during an epoch: "own", "other" or neither
     was_loaded_ = False
 
-    def __init__(self, *, refit_every: int | None = None) -> None:
+    def __init__(
+        self, *, refit_every: int | None = None, group_key: int | str | None = None
+    ) -> None:
         check_refit_every(refit_every)
-        self.refit_every = refit_every
+        self.refit_every, self.group_key = refit_every, group_key
 
     def __sklearn_clone__(self) -> Self:
         clone = type(self)(**copy.deepcopy(self.get_params(deep=False)))
@@ -91,7 +98,7 @@ class FitLayers(Callback):
         is_stale = is_new_run and self.origin_ is not None
         if unfitted_layers(net.module_):
             is_whole = not any(layer.is_fitted for layer in layers)
-            with _training_loop(net, dataset_train, quiet=False) as loop:
+            with _training_loop(net, dataset_train, self.group_key, quiet=False) as loop:
                 loop.fit()
             self.origin_ = "own" if is_whole else "other"
         elif is_stale and self.origin_ == "other":
@@ -99,7 +106,7 @@ class FitLayers(Callback):
         elif is_stale or is_refit_due(self.refit_every, epochs_done):
             if is_stale:
                 logger.warning(REFIT)
-            with _training_loop(net, dataset_train, quiet=not is_stale) as loop:
+            with _training_loop(net, dataset_train, self.group_key, quiet=not is_stale) as loop:
                 if loop.refit([net.optimizer_], new_run=is_stale):
                     self.origin_ = "own"
 
@@ -148,7 +155,9 @@ def _digest(layers: list[FittedLayer]) -> str:
 
 
 @contextmanager
-def _training_loop(net: NeuralNet, dataset: Any, quiet: bool) -> Iterator[TrainingLoop]:
+def _training_loop(
+    net: NeuralNet, dataset: Any, group_key: int | str | None, quiet: bool
+) -> Iterator[TrainingLoop]:
     """Describe a net's training to the driver. `quiet` leaves out the warnings on the loader."""
     parts = (net.module_, net.criterion_)
     model = nn.ModuleList(part for part in parts if isinstance(part, nn.Module))
@@ -168,7 +177,8 @@ def _training_loop(net: NeuralNet, dataset: Any, quiet: bool) -> Iterator[Traini
         for module in model.modules():  # skorch's step switches to training mode
             if not isinstance(module, torch.jit.ScriptModule):
                 hooks.enter_context(module.register_forward_pre_hook(_to_eval_mode))
-        yield TrainingLoop(model, _batches(net, dataset, quiet), steps, n_trials, loss=loss)
+        batches = _batches(net, dataset, quiet)
+        yield TrainingLoop(model, batches, steps, n_trials, group_key=group_key, loss=loss)
 
 
 def _to_eval_mode(module: nn.Module, _: Any) -> None:

@@ -1,5 +1,6 @@
 """BTTDA with a deep backbone, as a braindecode model."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
@@ -172,7 +173,9 @@ class BTTDANet(BackboneHost):
         }
         self.backbone = self._build(backbone, self.n_outputs)
 
-    def forward(self, X: Tensor, return_features: bool = False, **forward_kwargs: Any) -> Any:
+    def forward(
+        self, X: Tensor, return_features: bool = False, *, groups: Any = None, **forward_kwargs: Any
+    ) -> Any:
         """Compute the logits.
 
         Parameters
@@ -180,6 +183,9 @@ class BTTDANet(BackboneHost):
         X : Tensor, shape (trials, n_chans, n_times)
         return_features : bool
             Return a dict instead, whose "features" are the input of `final_layer`, flattened.
+        groups : array or Tensor of shape (trials,), optional
+            Each trial's subject, after a fit with groups and a paradigm. Both branches then read
+            aligned trials, as they will those of a new subject after `adapt_layers`.
         **forward_kwargs
             Further arguments for the backbone.
 
@@ -188,13 +194,15 @@ class BTTDANet(BackboneHost):
         logits : Tensor, shape (trials, n_outputs)
             A dense backbone adds an axis of predictions.
         """
+        if self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
+            self._warn_if_not_aligned(groups)
         if return_features:
-            return self.backbone_features(self._feed(self._checked(X))[0], **forward_kwargs)
+            return self.backbone_features(self._feed(self._checked(X), groups)[0], **forward_kwargs)
         learners = [self.decoder] if self.paradigm else [self.layer, self.head]
         is_frozen = not any(p.requires_grad for part in learners for p in part.parameters())
         if self.training and is_frozen:
-            return self._deep(*self._feed(self._checked(X)), forward_kwargs)
-        deep, linear = self.branches(X, **forward_kwargs)
+            return self._deep(*self._feed(self._checked(X), groups), forward_kwargs)
+        deep, linear = self.branches(X, groups=groups, **forward_kwargs)
         if self.training:
             # As with dropout, eval mode gives the mean of what training draws.
             drawn = torch.rand(deep.shape[0], *[1] * (deep.ndim - 1), device=deep.device)
@@ -203,17 +211,21 @@ class BTTDANet(BackboneHost):
             return (1 - self.lda_weight) * deep + self.lda_weight * linear
         seen, deep = self._seen(), deep.to(linear.dtype)
         share: Any = 1 - self.lda_weight
-        if (adaptation := self.decoder.adaptation) is not None:
+        if groups is None and (adaptation := self.decoder.adaptation) is not None:
             # The backbone has learnt from the same subjects as the decoder's first fit.
             share = share * adaptation.shares[0].clamp(min=0).to(linear.dtype)
         return self._all_outputs(self.fusion(linear[:, seen], deep[:, seen], share))
 
-    def branches(self, X: Tensor, **forward_kwargs: Any) -> tuple[Tensor, Tensor]:
+    def branches(
+        self, X: Tensor, *, groups: Any = None, **forward_kwargs: Any
+    ) -> tuple[Tensor, Tensor]:
         """Compute the logits of the two branches, before they are blended.
 
         Parameters
         ----------
         X : Tensor, shape (trials, n_chans, n_times)
+        groups : array or Tensor of shape (trials,), optional
+            As for `forward`.
         **forward_kwargs
             Further arguments for the backbone.
 
@@ -223,8 +235,8 @@ class BTTDANet(BackboneHost):
             Those of the backbone, and those of the closed-form decoder.
         """
         X = self._checked(X)
-        decoded = self._all_outputs(self.fusion(self.decoder(X))) if self.paradigm else None
-        fed, scores = self._feed(X)
+        decoded = self._all_outputs(self.fusion(self.decoder(X, groups))) if self.paradigm else None
+        fed, scores = self._feed(X, groups)
         linear = self._all_outputs(scores) if decoded is None else decoded
         deep = self._deep(fed, scores, forward_kwargs)
         return deep, linear[..., None].expand_as(deep) if deep.ndim == 3 else linear
@@ -305,10 +317,25 @@ class BTTDANet(BackboneHost):
         check_shape(X.shape, self._trial_shape, "BTTDANet")
         return self._in_saved_order(X)
 
-    def _feed(self, X: Tensor) -> tuple[Tensor, Tensor]:
+    def _warn_if_not_aligned(self, groups: Any) -> None:
+        """Warn if a training step would show the backbone subjects that are not aligned."""
+        if self.paradigm is None:
+            is_lost = groups is not None
+            advice = "Only a net with a paradigm aligns groups; put an Alignment before any other."
+        else:
+            layer, adaptation = self.decoder.alignment, self.decoder.adaptation
+            is_pooled = layer is not None and layer.is_fitted and len(layer.maps) > 1
+            is_lost = is_pooled and groups is None and adaptation is None
+            advice = "The net was fitted with groups, so train it as net(X, groups=subjects)."
+        if is_lost:
+            warnings.warn(f"The backbone trains on unaligned subjects. {advice}", stacklevel=2)
+
+    def _feed(self, X: Tensor, groups: Any) -> tuple[Tensor, Tensor]:
         """Return what the backbone reads, and an LDA's scores on what BTTDA has found."""
         if self.paradigm:
-            time_courses = self.decoder.time_courses(X)
+            time_courses = self.decoder.time_courses(X, groups)
+            if self.backbone_input == "trials" and self.decoder.alignment is not None:
+                X = self.decoder.align(X, groups)
             fed = self.scaling(time_courses if self.backbone_input == "sources" else X)
             scores = _scores(self.reference, time_courses)
         else:

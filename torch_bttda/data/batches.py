@@ -48,6 +48,18 @@ def labels_of(batch: Any, key: int | str | None = None) -> Any:
     )
 
 
+def groups_of(batch: Any, key: int | str) -> Any:
+    """Return a batch's groups. They may lie beside the trials in a dict, as skorch has them."""
+    fields = fields_of(batch)
+    inputs = fields[0] if isinstance(fields.get(0), Mapping) else {}
+    if key not in fields and key not in inputs:
+        raise ValueError(
+            f"A batch must have its groups under group_key={key!r}, but got a "
+            f"{type(batch).__name__} with the entries {[*fields, *inputs]}."
+        )
+    return fields[key] if key in fields else inputs[key]
+
+
 def label_of_each_trial(batch: Any, key: int | str | None = None) -> Any:
     """Return `labels_of(batch)` for a fit, which needs each trial to be of one class."""
     y = labels_of(batch, key)

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from enum import Enum
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -136,7 +137,7 @@ def as_weights(sample_weight: Any, n_trials: int, *, as_given: bool = False) -> 
 
 
 def as_groups(groups: Any, n_trials: int) -> Any:
-    """Return None, or each trial's index among the sorted groups."""
+    """Return None, or each trial's group as a number or as text."""
     if groups is None:
         return None
     names = np.asarray(_on_host(groups))
@@ -146,10 +147,11 @@ def as_groups(groups: Any, n_trials: int) -> Any:
     require(names.ndim == 1, "The shape of groups", f"({n_trials},)", names.shape)
     for row in np.flatnonzero([name is None or name != name for name in names.tolist()])[:1]:
         raise ValueError(f"Every trial needs a group, but that of trial {row} is {names[row]}.")
-    try:
-        return np.unique(names, return_inverse=True)[1]
-    except TypeError:
-        raise ValueError("groups must be all text or all numbers, but they are mixed.") from None
+    if names.dtype.kind != "O":
+        return names
+    if len({isinstance(name, Real) for name in names}) > 1:
+        raise ValueError("groups must be all text or all numbers, but they are mixed.")
+    return np.array([name if isinstance(name, Real) else str(name) for name in names])
 
 
 def _on_host(values: Any) -> Any:

@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.utils import data
 
 from torch_bttda.data.arrays import as_tensor
-from torch_bttda.data.batches import label_of_each_trial, tensors_in, trials_of
+from torch_bttda.data.batches import groups_of, label_of_each_trial, tensors_in, trials_of
 from torch_bttda.data.distributed import is_distributed
-from torch_bttda.data.labels import as_labels, check_alike
+from torch_bttda.data.labels import as_groups, as_labels, check_alike
 
 # Enough readings of a batch to notice an augmentation that is applied only some of the time.
 N_READINGS = 8
@@ -52,9 +52,16 @@ class Batches:
     ----------
     loader : DataLoader or iterable of batches
         A DataLoader is read through `each_trial_once`.
+    group_key : int or str, optional
+        Where a batch has its groups.
+
+    Attributes
+    ----------
+    groups : ndarray of shape (trials,), or None
+        Each trial's group, after a whole pass with a `group_key`.
     """
 
-    def __init__(self, loader: Any) -> None:
+    def __init__(self, loader: Any, group_key: int | str | None = None) -> None:
         if isinstance(loader, Iterator):
             raise TypeError(
                 f"Fitting makes several passes, but a {type(loader).__name__} is a one-shot "
@@ -67,9 +74,12 @@ class Batches:
             )
         self._loader = each_trial_once(loader) if isinstance(loader, data.DataLoader) else loader
         self._counts: Counter[Any] | None = None
+        self._group_key = group_key
+        self.groups: np.ndarray | None = None
 
     def __iter__(self) -> Iterator[tuple[Tensor, np.ndarray]]:
         n_trials, shape, first, counts = 0, None, None, Counter[Any]()
+        groups: list[Any] = []
         for batch in self._loader:
             if not isinstance(batch, list | tuple | Mapping) or len(batch) < 2:
                 raise TypeError(f"Each batch must be (X, y, ...), got {batch!r:.80}.")
@@ -85,6 +95,8 @@ class Batches:
                 first = labels[0].item() if first is None else first
                 check_alike(first, labels[0].item(), n_trials)
                 counts.update(labels.tolist())
+                if self._group_key is not None:
+                    groups += as_groups(groups_of(batch, self._group_key), len(X)).tolist()
                 yield X, labels
             n_trials += len(X)
         if self._counts is not None and self._counts.total() != n_trials:
@@ -99,6 +111,13 @@ class Batches:
                 stacklevel=2,
             )
         self._counts = counts
+        if self.groups is not None and self.groups.tolist() != groups:
+            raise ValueError(
+                "With group_key, the loader must give its groups in the same order on every pass. "
+                "A DataLoader over an indexed dataset does so in a fit; a stream must not shuffle."
+            )
+        if self._group_key is not None and self.groups is None:
+            self.groups = as_groups(np.array(groups, dtype=object), n_trials)
 
 
 def each_trial_once(loader: data.DataLoader[Any], *, sampler: Any = None) -> data.DataLoader[Any]:

@@ -109,18 +109,9 @@ class Recording:
         if self.groups is None:
             return self
         sizes = np.array([typical_amplitude(X) or np.nan for X in self._sample_of_each_group()])
-        exponents = np.log10(sizes[np.isnan(sizes).argmin()] / sizes)
-        # Units differ by powers of 1,000.
-        exponents = np.where(abs(exponents) > np.log10(OTHER_UNIT), 3 * (exponents / 3).round(), 0)
-        if not exponents.any():
+        if ((factors := unit_factors(sizes)) == 1).all():
             return self
-        warnings.warn(
-            f"The groups {np.flatnonzero(exponents).tolist()}, counted in sorted order from 0, "
-            "seem to be in another unit than the first. They are converted to its unit, which "
-            "later trials must have too.",
-            stacklevel=4,
-        )
-        factors = 10.0 ** exponents[np.unique(self.groups, return_inverse=True)[1]]
+        factors = factors[np.unique(self.groups, return_inverse=True)[1]]
         return replace(self, X=self.X * self.X.new_tensor(factors).view(-1, *[1] * self.X[0].ndim))
 
     def warn_if_flat_in_groups(self) -> None:
@@ -176,6 +167,24 @@ class Recording:
                     f"{label!r}.{names}"
                 )
         return np.array([indices[label] for label in labels], dtype=np.int64)
+
+
+def unit_factors(amplitudes: np.ndarray) -> np.ndarray:
+    """Return what brings each group to the unit of the first, and warn if that is not 1.
+
+    A group's amplitude is NaN if it is flat.
+    """
+    exponents = np.log10(amplitudes[np.isnan(amplitudes).argmin()] / amplitudes)
+    # Units differ by powers of 1,000.
+    exponents = np.where(abs(exponents) > np.log10(OTHER_UNIT), 3 * (exponents / 3).round(), 0)
+    if exponents.any():
+        warnings.warn(
+            f"The groups {np.flatnonzero(exponents).tolist()}, counted in sorted order from 0, "
+            "seem to be in another unit than the first. They are converted to its unit, which "
+            "later trials must have too.",
+            stacklevel=5,
+        )
+    return 10.0**exponents
 
 
 @contextmanager

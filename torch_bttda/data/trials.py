@@ -50,6 +50,8 @@ class Trials:
     weights, groups : Tensor of shape (trials,), or None
         The weights, all above 0, and the group indices of this process's trials, on the host.
         Only trials that are always read in one order have them.
+    group_labels : ndarray of shape (groups,), or None
+        The sorted groups of all processes, which `groups` index.
     """
 
     read: Callable[[], Iterable[Chunk]]
@@ -60,6 +62,7 @@ class Trials:
     distributed: bool = False
     weights: Tensor | None = None
     groups: Tensor | None = None
+    group_labels: np.ndarray | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -189,12 +192,18 @@ class Trials:
             return torch.ones(self.n_trials, dtype=torch.float64, device="cpu")
         return torch.cat(all_gather(lambda: weights, self.distributed))
 
+    def gather_groups(self) -> Tensor | None:
+        """Return the group indices of what `gather` returns, if there are groups, on the host."""
+        if (groups := self.groups) is None:
+            return None
+        return torch.cat(all_gather(lambda: groups, self.distributed))
+
     def gathered(self) -> "Trials":
         """Return the trials of all processes as this one's, in memory and in a fixed order."""
         weights = None if self.weights is None else self.gather_weights()
         device = self.example.device if self.has_room(WIDE_COPIES * 8) else HOST
         whole = numbered_trials(*self.gather(device), self.classes, weights)
-        return replace(whole, groups=self.groups)
+        return replace(whole, groups=self.gather_groups(), group_labels=self.group_labels)
 
     @cached_property
     def sums_device(self) -> torch.device:
@@ -214,15 +223,30 @@ class Trials:
         n_bytes = bytes_per_value * self.n_trials * self.example.numel()
         return self.example.is_cpu or n_bytes <= devices.free_bytes(self.example.device)
 
-    def map(self, step: Step) -> "Trials":
-        """Return the trials as they are after a step that treats each one on its own."""
-        example = step(self.example)
+    def map(self, step: Callable[..., Tensor], *, with_groups: bool = False) -> "Trials":
+        """Return the trials as they are after a step that treats each one on its own.
+
+        `with_groups`, the step also gets the label of each trial's group, or None without groups.
+        """
+
+        def apply(X: Tensor, start: int | None) -> Tensor:
+            if not with_groups:
+                return step(X)
+            if self.groups is None or self.group_labels is None:
+                return step(X, None)
+            if start is None:  # the example may be of any group
+                return step(X, self.group_labels[:1])
+            return step(X, self.group_labels[self.groups[start : start + len(X)].numpy()])
+
+        example = apply(self.example, None)
         size = chunk_size(example)
 
         def read() -> Iterator[Chunk]:
+            start = 0
             for X, index in self.read():
                 for part, indices in zip(split(X, size), split(index, size), strict=True):
-                    yield step(part), indices
+                    yield apply(part, start), indices
+                    start += len(part)
 
         mapped = replace(self, read=read, example=example)
         is_small = not example.is_cpu or self.n_trials * example.numel() <= CACHED_VALUES

@@ -5,6 +5,7 @@ from contextlib import contextmanager
 from itertools import takewhile
 from typing import Any, Protocol, TypeGuard
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -14,13 +15,21 @@ from torch_bttda.data.loaders import dataset_size
 from torch_bttda.data.trials import Trials
 from torch_bttda.fitting.diagnostics import report_exclusions
 from torch_bttda.fitting.plan import Plan, as_fit_input
-from torch_bttda.fitting.tracing import NeverCalled, evaluating, first_call
+from torch_bttda.fitting.tracing import NeverCalled, evaluating, first_call, passing_groups
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, moved_to, warn_once
+from torch_bttda.nn.base import (
+    FittedLayer,
+    Model,
+    fitted_layers,
+    moved_to,
+    warn_if_groups_are_unused,
+    warn_once,
+)
 from torch_bttda.nn.standardize import Standardize
 
-Transform = Callable[[Tensor], Any]
+Groups = np.ndarray | None
+Transform = Callable[[Tensor, Groups], Any]
 
 
 class Feed(Protocol):
@@ -43,6 +52,7 @@ def fit_layers(
     refit: bool | FittedLayer = False,
     sample_weight: Any = None,
     groups: Any = None,
+    group_key: int | str | None = None,
 ) -> Model:
     """Fit each unfitted layer of a model on the input that reaches it in eval mode.
 
@@ -53,7 +63,8 @@ def fit_layers(
     Parameters
     ----------
     model : nn.Module
-        Called as `model(X)`, and only as far as the last layer to fit.
+        Called as `model(X)`, and only as far as the last layer to fit. With groups, each of its
+        modules whose `forward` has a parameter `groups` gets them, unless its caller passes some.
     X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
         The trials. A loader yields `(X, y, ...)` batches; each trial that it can draw counts once.
     y : array of shape (trials,), optional
@@ -70,7 +81,10 @@ def fit_layers(
     sample_weight : array of shape (trials,), optional
         A trial counts as that many repeats; 0 leaves it out. Not for a loader.
     groups : array of shape (trials,), optional
-        Each trial's subject or session, which inner folds keep together. Not for a loader.
+        Each trial's subject or session. `Alignment`, `ERPNet` and `ImageryNet` align them, and
+        inner folds keep them together. A model with no use for them gets a warning.
+    group_key : int or str, optional
+        For a loader, in place of `groups`: the key or the position at which a batch has them.
 
     Returns
     -------
@@ -94,6 +108,7 @@ def fit_layers(
     check_sizes(model, X)
     home = next((parameter.device for parameter in model.parameters()), None) or moved_to(model)
     options = {"model": model, "sample_weight": sample_weight, "groups": groups}
+    options["group_key"] = group_key
 
     def fit() -> None:
         with full_precision():
@@ -106,6 +121,8 @@ def fit_layers(
     with plan.undone_on_failure():
         streaming_if_short(fit, distributed)
         warn_once(plan.fitted)
+        if groups is not None or group_key is not None:
+            warn_if_groups_are_unused(model)
     return model
 
 
@@ -172,26 +189,35 @@ def _fit_sequence(model: nn.Sequential, trials: Trials, plan: Plan) -> None:
     for module in model:
         if plan.waiting_in(module):
             _fit_forward(module, trials, plan)
-        forward = _with_own_dtype(module)
-        if not plan.waiting_in(model) or not isinstance(forward(trials.example), Tensor):
+        forward = _forward_of(module)
+        if not plan.waiting_in(model) or not isinstance(forward(*_example(trials)), Tensor):
             return
-        trials = trials.map(_checked(forward, f"The output of {type(module).__name__}"))
+        name = f"The output of {type(module).__name__}"
+        trials = trials.map(_checked(forward, name), with_groups=True)
 
 
 class _Forward:
     """Feeds trials to a model by calling it on them."""
 
     def __init__(self, model: nn.Module, trials: Trials) -> None:
-        self._run, self._trials = _with_own_dtype(model), trials
+        self._run, self._trials = _forward_of(model), trials
 
     def first_reached(self, modules: Sequence[nn.Module]) -> nn.Module:
-        return first_call(self._run, self._trials.example, modules)[0]
+        return first_call(lambda call: self._run(*call), _example(self._trials), modules)[0]
 
     def inputs_of(self, module: nn.Module) -> Trials:
-        def capture(X: Tensor) -> Tensor:
-            return as_fit_input(module, first_call(self._run, X, [module])[1], len(X))
+        def capture(X: Tensor, groups: Groups) -> Tensor:
+            found = first_call(lambda X: self._run(X, groups), X, [module])[1]
+            return as_fit_input(module, found, len(X))
 
-        return self._trials.map(_checked(capture, f"The input of {type(module).__name__}"))
+        name = f"The input of {type(module).__name__}"
+        return self._trials.map(_checked(capture, name), with_groups=True)
+
+
+def _example(trials: Trials) -> tuple[Tensor, Groups]:
+    """Return one trial, and a group for it if the trials have groups."""
+    labels = None if trials.groups is None else trials.group_labels
+    return trials.example, None if labels is None else labels[:1]
 
 
 def _is_sequence(module: nn.Module) -> TypeGuard[nn.Sequential]:
@@ -221,22 +247,27 @@ def _moved(model: nn.Module, home: torch.device | None, device: torch.device) ->
         raise
 
 
-def _with_own_dtype(module: nn.Module) -> Transform:
-    """Return a function that calls a module in its parameters' dtype. A `FittedLayer` takes any."""
-    if isinstance(module, FittedLayer):
-        return module
+def _forward_of(module: nn.Module) -> Transform:
+    """Return a function that calls a module with groups, and in the dtype of its parameters."""
     ours = {id(p) for layer in fitted_layers(module) for p in layer.parameters()}
     others = (p for p in module.parameters() if id(p) not in ours and p.is_floating_point())
     dtype = next((parameter.dtype for parameter in others), None)
-    # The copy also keeps modules that work in place away from the caller's array.
-    return lambda X: module(X.to(dtype or X.dtype, copy=True))
+
+    def forward(X: Tensor, groups: Groups) -> Any:
+        if not isinstance(module, FittedLayer):  # which takes any dtype
+            # The copy also keeps modules that work in place away from the caller's array.
+            X = X.to(dtype or X.dtype, copy=True)
+        with passing_groups(module, groups, X.device):
+            return module(X)
+
+    return forward
 
 
-def _checked(transform: Transform, name: str) -> Callable[[Tensor], Tensor]:
+def _checked(transform: Transform, name: str) -> Transform:
     """Make a transform return one row per trial in at least float32, or raise under its name."""
 
-    def checked(X: Tensor) -> Tensor:
-        output: Tensor = transform(X)
+    def checked(X: Tensor, groups: Groups) -> Tensor:
+        output: Tensor = transform(X, groups)
         if len(output) != len(X):
             raise ValueError(
                 f"{name} must have one row per trial, but {len(X)} trials gave {len(output)}."

@@ -1,5 +1,6 @@
 """Running a model as far as one of its modules, to capture the input of that module."""
 
+import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torch_bttda.checks import takes_argument
 from torch_bttda.data.batches import trials_of
 from torch_bttda.nn.base import FittedLayer, Model
 
@@ -37,6 +39,42 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             module.training = training
 
 
+@contextmanager
+def passing_groups(
+    model: nn.Module, groups: np.ndarray | None, device: torch.device
+) -> Iterator[None]:
+    """Give groups to each module whose `forward` has that parameter, unless its caller gives some.
+
+    They arrive as a loader would collate them: integers as a tensor, and text as a list.
+    """
+    if groups is None:
+        yield
+        return
+    given = torch.tensor(groups.tolist(), device=device) if groups.dtype.kind in "iu" else None
+
+    def add(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        call = inspect.signature(module.forward).bind_partial(*args, **kwargs)
+        if call.arguments.get("groups") is None:
+            call.arguments["groups"] = groups.tolist() if given is None else given
+        return call.args, call.kwargs
+
+    with ExitStack() as hooks:
+        for module in model.modules():
+            if takes_argument(module, "groups"):
+                hooks.enter_context(module.register_forward_pre_hook(add, with_kwargs=True))
+        yield
+
+
+def passes_groups(run: Run, batch: Any, layers: Sequence[nn.Module]) -> bool:
+    """Return whether `run(batch)` gives more than the trials to the first of some layers."""
+    with _stopping_at(layers):
+        try:
+            run(batch)
+        except _Reached as reached:
+            return any(argument is not None for argument in reached.args[2:])
+    return True  # it calls none of them
+
+
 def first_call(run: Run, X: Any, modules: Sequence[Model]) -> tuple[Model, Tensor]:
     """Call `run(X)`, and stop it just before it enters one of some modules.
 
@@ -56,13 +94,7 @@ def first_call(run: Run, X: Any, modules: Sequence[Model]) -> tuple[Model, Tenso
     input : Tensor
         The first argument of that call.
     """
-
-    def stop(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
-        raise _Reached(module, *args, *kwargs.values())
-
-    with ExitStack() as hooks:
-        for module in modules:
-            hooks.enter_context(module.register_forward_pre_hook(stop, with_kwargs=True))
+    with _stopping_at(modules):
         try:
             run(X)
         except _Reached as reached:
@@ -72,6 +104,19 @@ def first_call(run: Run, X: Any, modules: Sequence[Model]) -> tuple[Model, Tenso
         f"Every layer to fit must be called by the model's forward, but {layer} is not. "
         "Fit it yourself with layer.fit(X, y)."
     )
+
+
+@contextmanager
+def _stopping_at(modules: Sequence[nn.Module]) -> Iterator[None]:
+    """Make a call of one of some modules raise `_Reached`, with the module and its arguments."""
+
+    def stop(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
+        raise _Reached(module, *args, *kwargs.values())
+
+    with ExitStack() as hooks:
+        for module in modules:
+            hooks.enter_context(module.register_forward_pre_hook(stop, with_kwargs=True))
+        yield
 
 
 def traced_input(run: Run, batch: Any, module: nn.Module) -> tuple[Tensor, np.ndarray | None]:

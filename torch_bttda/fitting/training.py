@@ -11,18 +11,27 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.checks import is_count, require
+from torch_bttda.checks import is_count, require, takes_argument
 from torch_bttda.core.precision import full_precision
+from torch_bttda.data.batches import groups_of
 from torch_bttda.data.distributed import all_gather
+from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import N_READINGS, Batches, Rereadable
 from torch_bttda.data.trials import Trials
 from torch_bttda.fitting.diagnostics import report_exclusions
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan, ShapeChanged, as_fit_input
 from torch_bttda.fitting.selection import Loss, SelectedBatch, Selection, kept_if_small
-from torch_bttda.fitting.tracing import NeverCalled, Run, evaluating, first_call, traced_input
+from torch_bttda.fitting.tracing import (
+    NeverCalled,
+    Run,
+    evaluating,
+    first_call,
+    passes_groups,
+    traced_input,
+)
 from torch_bttda.io.reading import as_trials
-from torch_bttda.nn.base import FittedLayer, warn_once
+from torch_bttda.nn.base import FittedLayer, fitted_layers, warn_if_groups_are_unused, warn_once
 
 OVERFLOWS = (
     "is not finite in float16, which holds nothing above 65504. If the data are finite, give them "
@@ -63,6 +72,8 @@ class TrainingLoop:
         The size of this process's dataset, against which exclusions are counted. 0 if unknown.
     label_key : int or str, optional
         Where a batch has its labels.
+    group_key : int or str, optional
+        Where a batch has its groups. The step itself passes them on to the model.
     loss : callable, optional
         The loss as a function of an output and a batch, if the loop has it apart from its step.
     synchronize : callable, optional
@@ -74,6 +85,7 @@ class TrainingLoop:
     steps: Sequence[Run]
     n_trials: int = 0
     label_key: int | str | None = None
+    group_key: int | str | None = None
     loss: Loss | None = None
     synchronize: Callable[[], None] = lambda: None
 
@@ -88,6 +100,8 @@ class TrainingLoop:
         with self._fitting(Plan(self.model)):
             self._size_lazy_modules()
             self._report()
+            if self.group_key is not None:
+                self._check_groups()
 
     def refit(self, optimizers: Iterable[torch.optim.Optimizer], *, new_run: bool = False) -> bool:
         """Fit all layers again, in their present tensors.
@@ -156,12 +170,13 @@ class TrainingLoop:
         """Return a module's input for the selected trials. It is kept in memory if it is small."""
         self.synchronize()
         is_layer = isinstance(module, FittedLayer)
+        group_key = self.group_key if is_layer else None
         may_reorder = is_layer  # until a whole pass has shown that the step does not
 
         # The solvers read in inference mode, in which no gradient could trace rows or the loss.
         @torch.inference_mode(False)
         @torch.no_grad()
-        def read() -> Iterator[tuple[Tensor, np.ndarray]]:
+        def read() -> Iterator[tuple[Tensor, np.ndarray, np.ndarray]]:
             nonlocal may_reorder
             n_fitted, n_drawn, reorders = 0, 0, False
             for selected in self._selection:
@@ -171,9 +186,10 @@ class TrainingLoop:
                 except NeverCalled:  # the step skips this batch
                     continue
                 reorders |= not np.array_equal(rows, np.arange(len(selected.labels)))
-                y, is_selected = selected.labels[rows], selected.is_selected[rows]
-                if len(X) == len(y) and not is_selected.all():
-                    X, y = X[torch.from_numpy(is_selected).to(X.device)], y[is_selected]
+                is_selected = selected.is_selected[rows]
+                if len(X) == len(rows) and not is_selected.all():
+                    X, rows = X[torch.from_numpy(is_selected).to(X.device)], rows[is_selected]
+                y, groups = selected.labels[rows], _groups(selected, group_key)[rows]
                 if not len(X):
                     continue
                 if not is_layer:  # a BatchNorm needs no labels, but `Trials` needs two classes
@@ -182,19 +198,19 @@ class TrainingLoop:
                     raise ValueError(f"The input of {type(module).__name__} {OVERFLOWS}")
                 n_fitted += len(X)
                 # In half precision, sums of squares overflow and solvers do not exist.
-                yield X.float() if X.dtype.itemsize < 4 else X, y
+                yield X.float() if X.dtype.itemsize < 4 else X, y, groups
             if is_layer:
                 may_reorder, self._counts[module] = (
                     reorders,
                     (n_fitted, max(n_drawn, self.n_trials)),
                 )
 
-        inputs = Rereadable(read)
-        kept = kept_if_small(Batches(inputs))
+        inputs, position = Rereadable(read), None if group_key is None else 2
+        kept = kept_if_small(batches := Batches(inputs, position))
         if not all(all_gather(lambda: bool(kept))):
-            return as_trials(inputs)
+            return as_trials(inputs, group_key=position)
         X, y = zip(*kept, strict=True)
-        return as_trials(torch.cat(X), np.concatenate(y), distributed=True)
+        return as_trials(torch.cat(X), np.concatenate(y), distributed=True, groups=batches.groups)
 
     @cached_property
     def _selection(self) -> Selection:
@@ -218,6 +234,17 @@ class TrainingLoop:
     def _report(self) -> None:
         for counts in dict.fromkeys(self._counts.values()):
             report_exclusions(*counts)
+
+    def _check_groups(self) -> None:
+        """Warn if the groups align nothing: no layer reads them, or the step keeps them back."""
+        warn_if_groups_are_unused(self.model)
+        layers = [layer for layer in fitted_layers(self.model) if takes_argument(layer, "groups")]
+        if layers and not passes_groups(self._step, self._example, layers):
+            warnings.warn(
+                f"The training step calls {type(layers[0]).__name__} without groups, so training "
+                "sees trials that are not aligned. Pass the batch's groups to its forward.",
+                stacklevel=2,
+            )
 
     def _capture(
         self, module: nn.Module, selected: SelectedBatch, may_reorder: bool
@@ -249,6 +276,14 @@ class TrainingLoop:
                 for module in self.model.modules():
                     hooks.enter_context(module.register_forward_hook(stop_when_sized))
                 self._step(self._example)
+
+
+def _groups(selected: SelectedBatch, key: int | str | None) -> np.ndarray:
+    """Return the group of each trial of a batch. Without a key, they are all in one."""
+    n_trials = len(selected.labels)
+    return (
+        np.zeros(n_trials) if key is None else as_groups(groups_of(selected.batch, key), n_trials)
+    )
 
 
 class _Sized(BaseException):

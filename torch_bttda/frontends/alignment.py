@@ -1,176 +1,278 @@
-"""Euclidean alignment: the spatial map that gives one recording another's reference covariance."""
+"""`Alignment`: Euclidean alignment of subjects or sessions, as a layer."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from typing import NamedTuple
+import warnings
+from collections.abc import Sequence
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import one_hot
 
-from torch_bttda.data.arrays import signal_shape
-from torch_bttda.data.devices import to_device, to_host, widen
-from torch_bttda.data.trials import Chunk, Trials
-from torch_bttda.frontends.signals import Band, FilterBank
-from torch_bttda.frontends.whitening import identity_like, inverse_root
+from torch_bttda.checks import check_rate, require
+from torch_bttda.core.precision import full_precision, single_or_better
+from torch_bttda.data.arrays import with_length_of
+from torch_bttda.data.devices import Device, to_device, to_host
+from torch_bttda.data.labels import as_groups
+from torch_bttda.data.recording import unit_factors
+from torch_bttda.data.trials import Trials
+from torch_bttda.frontends.base import check_channels
+from torch_bttda.frontends.reference import (
+    ReferenceCovariance,
+    aligned,
+    alignment_matrix,
+    measure_reference,
+)
+from torch_bttda.frontends.signals import Band, check_bands
+from torch_bttda.frontends.whitening import identity_like
+from torch_bttda.io.epochs import peek_shape
+from torch_bttda.io.reading import as_unlabelled_trials, with_any_labels
+from torch_bttda.nn.base import FittedLayer, fact, require_fit, set_state
+from torch_bttda.nn.state import State, decode_labels, encode_labels
 
-# Added to the correlations, so that directions without variance are not blown up.
-RIDGE = 0.01
 
+class Alignment(FittedLayer):
+    """Euclidean alignment: one spatial map for each subject, which gives all the same covariance.
 
-class ReferenceCovariance(NamedTuple):
-    """A robust mean covariance, as sums over trials of log powers and of correlations.
+    It goes in front of any model. A map is measured from its subject's own trials, without labels,
+    and robustly, so that an artefact counts no more than any other trial. `adapt_layers` measures
+    the map of a new subject. Time is the last mode, and all other modes count as channels.
 
-    An artefact weighs no more in these sums than any other trial. A leading axis may keep classes
-    or groups apart.
+    Parameters
+    ----------
+    sfreq : float, optional
+        The sampling rate in Hz, for `band`.
+    band : (low, high), optional
+        The band in Hz in which the covariance is measured, widened by a quarter at each edge. The
+        output is not filtered. By default, all frequencies above 0 Hz.
+    whiten : bool
+        Whether the common covariance is the identity. Otherwise it is the mean of the fit's
+        subjects, and the trials keep their unit and the meaning of their channels.
 
     Attributes
     ----------
-    n_live : Tensor, shape (channels,)
-        The number of trials in which each channel is not flat.
-    log_powers : Tensor, shape (channels,)
-        The sum of each channel's log power over those trials.
-    correlations : Tensor, shape (channels, channels)
-        The sum of the trials' correlation matrices.
+    maps : Tensor, shape (groups, channels, channels)
+        The map of each of `groups_`.
+    current : Tensor, shape (channels, channels)
+        The map for trials without groups: that of the mean subject, or after `adapt_layers` that
+        of the new one.
+
+    Examples
+    --------
+    >>> from torch_bttda import Alignment, adapt_layers, simulate
+    >>> data, new = simulate.erp(100, 8), simulate.erp(40, 8, seed=1)
+    >>> subjects = ["ann"] * 50 + ["bob"] * 50
+    >>> align = Alignment().fit(data.X, groups=subjects)
+    >>> align(data.X, groups=subjects).shape, adapt_layers(align, new.X)(new.X).shape
+    (torch.Size([100, 8, 40]), torch.Size([40, 8, 40]))
     """
 
-    n_live: Tensor
-    log_powers: Tensor
-    correlations: Tensor
+    axes = {
+        "labels": ("bytes",),
+        "maps": ("groups", "channels", "channels"),
+        "current": ("channels", "channels"),
+        "is_adapted": (),
+        "n_live": ("channels",),
+        "log_powers": ("channels",),
+        "correlations": ("channels", "channels"),
+    }
+    scales_channels = True
 
-    def mixed(self, shares: Tensor) -> "ReferenceCovariance":
-        """Return the sum over the leading axis, weighted by `shares`."""
-        return ReferenceCovariance(*(torch.tensordot(shares, to_host(part), 1) for part in self))
-
-    def plus(self, other: "ReferenceCovariance", weight: float) -> "ReferenceCovariance":
-        """Return the sums with those of other trials, each of which counts as `weight`."""
-        return ReferenceCovariance(*(a + weight * b for a, b in zip(self, other, strict=True)))
-
-    def like(self, other: "ReferenceCovariance", *, scaled: bool = False) -> "ReferenceCovariance":
-        """Return the sums for the channels that are live in other trials, and at their scale."""
-        is_live = (self.n_live > 0) & (other.n_live > 0)
-        gain = (other.deviations / self.deviations)[is_live].log().mean() if scaled else 0
-        log_powers = (self.log_powers + 2 * gain * self.n_live) * is_live
-        correlations = self.correlations * is_live * is_live[:, None]
-        return ReferenceCovariance(self.n_live * is_live, log_powers, correlations)
+    def __init__(
+        self, sfreq: float | None = None, *, band: Band | None = None, whiten: bool = True
+    ) -> None:
+        super().__init__()
+        self.sfreq = None if sfreq is None else check_rate(sfreq)
+        require(band is None or sfreq is not None, "sfreq", "given with a band", sfreq)
+        self.band = band and check_bands([band], self.sfreq or 0)[0]
+        self.whiten = whiten
+        self._added: dict[Any, Tensor] = {}
 
     @property
-    def deviations(self) -> Tensor:
-        """The geometric mean of each channel's standard deviation; 0 if it is always flat."""
-        return (self.log_powers / (2 * self.n_live.clamp(min=1e-12))).exp() * (self.n_live > 0)
+    def groups_(self) -> np.ndarray:
+        """The sorted groups of the fit. There are none if it was not given any."""
+        return decode_labels(fact(self, "labels"))
 
     @property
-    def correlation(self) -> Tensor:
-        """The mean correlation matrix."""
-        unit = inverse_root(self.n_live)
-        return self.correlations * unit * unit[:, None]
+    def is_adapted(self) -> bool:
+        """Whether `current` is the map of a new subject."""
+        return bool(fact(self, "is_adapted"))
+
+    def extra_repr(self) -> str:
+        state = f"{len(self.maps)} groups" if self.is_fitted else "unfitted"
+        return f"band={self.band}, whiten={self.whiten}, {state}"
+
+    def fit(self, X: Any, y: Any = None, device: Device = None, **options: Any) -> Self:
+        """Measure the map of each group. Only a loader needs labels.
+
+        Parameters
+        ----------
+        X : array or Tensor of shape (trials, channels, times), Epochs, or DataLoader
+            The trials of all subjects.
+        y : array of shape (trials,), optional
+            The labels. They serve only to warn of a group that has just one class.
+        device, **options
+            As for `FittedLayer.fit`: `groups`, `group_key`, `sample_weight` and `distributed`.
+
+        Returns
+        -------
+        self : Alignment
+        """
+        if y is None:
+            X, y = with_any_labels(X, options.get("sample_weight"), options.get("groups"))
+        return super().fit(X, y, device, **options)
+
+    @single_or_better
+    def forward(self, X: Tensor, groups: Any = None) -> Tensor:
+        """Align trials.
+
+        Parameters
+        ----------
+        X : Tensor, shape (trials, channels, times)
+            Trials of any length.
+        groups : array or Tensor of shape (trials,), optional
+            Each trial's subject, as the fit or `add_groups` named them. Without it, all trials are
+            taken to be the current subject's.
+
+        Returns
+        -------
+        Tensor, shape (trials, channels, times)
+        """
+        X = self._with_shape(X, self._expected_shape(X))
+        return aligned(X, self.current if groups is None else self._maps_of(groups, len(X)))
+
+    def add_groups(self, X: Any, *, groups: Any = None, group_key: int | str | None = None) -> Self:
+        """Measure maps for groups that the fit has not seen, such as the validation subjects.
+
+        No labels are used, and the fit's own maps stay. The new ones last until the next call of
+        this method, or a new fit, and are not part of the `state_dict`.
+
+        Parameters
+        ----------
+        X : array or Tensor of shape (trials, channels, times), Epochs, or DataLoader
+            The trials as they reach this layer. Under `torch.distributed`, a loader is a shard.
+        groups : array of shape (trials,), optional
+            Each trial's subject or session.
+        group_key : int or str, optional
+            For a loader, in place of `groups`: where a batch has them.
+
+        Returns
+        -------
+        self : Alignment
+        """
+        require_fit(self)
+        require(groups is not None or group_key is not None, "groups or group_key", "given", None)
+        with full_precision():
+            trials = as_unlabelled_trials(X, self.current.device, groups, group_key)
+            self._with_shape(trials.example, self._expected_shape(trials.example))
+            maps = _maps(self, _references(self, trials), self.reference_covariance())
+        with torch.inference_mode(False):
+            self._added = dict(zip(_labels(trials).tolist(), maps.clone(), strict=True))
+        return self
+
+    def reference_covariance(self) -> ReferenceCovariance:
+        """Return the mean covariance of the fit's groups, as sums over one trial."""
+        return ReferenceCovariance(
+            *(to_host(getattr(self, n)) for n in ReferenceCovariance._fields)
+        )
+
+    def check_sizes(self, trial_shape: Sequence[int]) -> None:
+        check_channels(trial_shape)
+
+    def fit_state(self, trials: Trials) -> State:
+        if not has_mixed_classes(trials):
+            warnings.warn(
+                "Some groups have trials of only one class. Aligning them removes whatever sets "
+                "that class apart in its spatial covariance.",
+                stacklevel=2,
+            )
+        return fit_alignment(self, trials)
+
+    def register_state(self, state: State) -> None:
+        super().register_state(state)
+        self._added = {}
+
+    def _expected_shape(self, X: Any) -> tuple[int, ...]:
+        return with_length_of(peek_shape(X)[1:], require_fit(self))
+
+    def _maps_of(self, groups: Any, n_trials: int) -> Tensor:
+        """Return the (trials, channels, channels) map of each trial's group."""
+        present, indices = np.unique(as_groups(groups, n_trials), return_inverse=True)
+        maps = self._added | dict(zip(self.groups_.tolist(), self.maps, strict=True))
+        if unknown := [group for group in present.tolist() if group not in maps]:
+            raise ValueError(
+                f"There is no alignment for the groups {unknown!s:.100}; the fit had "
+                f"{self.groups_.tolist()!s:.100}. Give groups or group_key to the fit. For a new "
+                "subject, call adapt_layers and leave groups out, or call Alignment.add_groups."
+            )
+        like = self.current
+        chosen = [to_device(maps[group], like.device, like.dtype) for group in present.tolist()]
+        return torch.stack(chosen or [like])[torch.from_numpy(indices).to(like.device)]
 
 
-def measure_reference(
-    trials: Trials, sfreq: float, band: Band, sets: Tensor | None = None
-) -> ReferenceCovariance:
-    """Return each class's reference covariance within a frequency band, in float64 on the host.
-
-    If `sets` gives an index for each trial, the leading axis is over those sets instead.
-    """
-    n_channels, n_times = signal_shape(trials.shape)
-    bank = FilterBank([band], n_times, sfreq)
-    if not (bank.bins and bank.bins.start):  # too short for the band: take all but the offset
-        bank.bins = range(1, n_times // 2 + 1)
-    taper = trials.like(bank.taper())
-    # A power per sample and per bin, whatever the length of the trials.
-    taper = taper / (len(bank.bins) * taper.square().sum()).sqrt()
-    n_sets = len(trials.classes) if sets is None else int(sets.max()) + 1
-    weigh = trials.weigher()
-
-    def sums(X: Tensor, set_indices: Tensor) -> list[Tensor]:
-        Z = bank.spectra(X.reshape(len(X), n_channels, n_times), taper).flatten(2)
-        powers = Z.square().sum(2)
-        Z = Z * inverse_root(powers)[..., None]
-        is_live = powers > 0
-        parts = is_live.to(Z.dtype), torch.where(is_live, powers, 1.0).log(), (Z @ Z.mT).flatten(1)
-        membership = weigh(to_device(one_hot(set_indices.cpu(), n_sets), Z.device, Z.dtype)).T
-        return [widen(membership @ part) for part in parts]
-
-    chunks = trials.read() if sets is None else ((X, n) for X, _, n in trials.alongside(sets))
-    n_live, log_powers, products = (s.cpu() for s in trials.total(sums(*c) for c in chunks))
-    return ReferenceCovariance(n_live, log_powers, products.view(n_sets, n_channels, n_channels))
+def has_mixed_classes(trials: Trials) -> bool:
+    """Return whether each group has trials of more than one class."""
+    if trials.groups is None:
+        return True
+    shape = len(_labels(trials)), len(trials.classes)
+    pairs = (groups * shape[1] + y.cpu() for _, y, groups in trials.alongside(trials.groups))
+    (counts,) = trials.total([pair.bincount(minlength=shape[0] * shape[1])] for pair in pairs)
+    return bool(((counts.view(shape) > 0).sum(1) > 1).all())
 
 
-def alignment(source: ReferenceCovariance, target: ReferenceCovariance) -> Tensor:
-    """Return the (channels, channels) `A` that gives `A @ trials` the target's covariance.
-
-    It is `D_t P_t^(1/2) P_s^(-1/2) D_s^(-1)`, for the standard deviations `D` and the correlation
-    matrices `P` of the source and the target. A channel that is flat in the source is not read, and
-    becomes its linear regression on the others, as they are correlated in the target.
-    """
-    whitening, colouring = _whitening_and_colouring(source, target)
-    return target.deviations[:, None] * colouring @ whitening
-
-
-def lost_variance(source: ReferenceCovariance, target: ReferenceCovariance) -> Tensor:
-    """Return the (channels, channels) map to signals like those that `alignment` cannot restore.
-
-    From the source's live channels it makes signals in its flat ones, with the covariance that the
-    regression leaves unexplained.
-    """
-    whitening, colouring = _whitening_and_colouring(source, target)
-    is_lost, matrix = (source.n_live == 0) & (target.n_live > 0), 0 * target.correlation
-    if is_lost.any() and len(whitening):
-        residual = (target.correlation - colouring @ colouring.T)[is_lost][:, is_lost]
-        rows = torch.arange(len(residual), device=matrix.device) % len(whitening)
-        matrix[is_lost] = _power(residual, 1 / 2, ridge=0) @ whitening[rows]
-    return target.deviations[:, None] * matrix
-
-
-def _whitening_and_colouring(
-    source: ReferenceCovariance, target: ReferenceCovariance
-) -> tuple[Tensor, Tensor]:
-    """Return the maps from the source to white signals, and from those to the target's z-scores."""
-    is_live, wanted = (source.n_live > 0) & (target.n_live > 0), target.correlation
-    # A few trials do not span many channels, so the correlations are shrunk to the target's.
-    n_prior = len(source.n_live) / 32
-    found = source.correlation.lerp(wanted, n_prior / (n_prior + float(source.n_live.max())))
-    gains = inverse_root(source.deviations.square()).diag()[is_live]
-    covariances = (wanted + RIDGE * identity_like(wanted))[:, is_live]
-    return (
-        _power(found[is_live][:, is_live], -1 / 2) @ gains,
-        covariances @ _power(wanted[is_live][:, is_live], -1 / 2),
+def fit_alignment(layer: Alignment, trials: Trials, aligns: bool = True) -> State:
+    """Return a layer's state. Unless it `aligns`, its maps only bring the groups to one unit."""
+    references = _references(layer, trials)
+    amplitudes = [own.deviations[own.n_live > 0].log().mean().exp() for own in references]
+    factors = unit_factors(torch.stack(amplitudes).numpy()).tolist()
+    # Every group weighs the same in the mean, however many trials it has.
+    shares = [1 / max(float(own.n_live.max()), 1e-12) / len(references) for own in references]
+    converted = zip(*map(ReferenceCovariance.times, references, factors), strict=True)
+    target = ReferenceCovariance(*map(torch.stack, converted)).mixed(
+        references[0].n_live.new_tensor(shares)
     )
+    current = _output_map(layer, target)
+    if aligns and len(references) > 1:
+        maps = _maps(layer, references, target)
+    else:
+        maps = torch.stack([factor * current for factor in factors])
+    labels = _labels(trials)
+    return {
+        "labels": encode_labels(labels),
+        "maps": maps[: len(labels)],
+        "current": current,
+        "is_adapted": torch.tensor(0),
+        **target._asdict(),
+    }
 
 
-def aligned(X: Tensor, matrix: Tensor) -> Tensor:
-    """Apply one alignment, or one for each trial, to trials of any length. Keeps their shape."""
-    n_channels = matrix.shape[-1]
-    flat = X.reshape(X.shape[0], n_channels, X.shape[1:].numel() // n_channels)
-    return (matrix.to(X.dtype) @ flat).reshape(X.shape)
+def adapt_alignment(layer: Alignment, trials: Trials) -> None:
+    """Make some trials' subject the layer's current one."""
+    (current,) = _maps(layer, _references(layer, trials), layer.reference_covariance())
+    state = layer.state_dict() | {"current": current, "is_adapted": torch.tensor(1)}
+    set_state(layer, state, require_fit(layer), layer.current, in_place=True)
 
 
-def with_groups_aligned(trials: Trials, sfreq: float, band: Band) -> Trials:
-    """Return the trials with each group aligned to the groups' mean reference covariance."""
-    if trials.groups is None or len(trials.groups.unique()) == 1:
-        return trials
-    groups = trials.groups.unique(return_inverse=True)[1]
-    pairs = torch.cat([torch.stack([g, y.cpu()]) for _, y, g in trials.alongside(groups)], 1)
-    # Aligning a group that has only one class would erase the effect of that class.
-    if pairs.unique(dim=1)[0].bincount().min() < 2:
-        return trials
-    references = measure_reference(trials, sfreq, band, groups)
-    target = references.mixed(references.n_live.amax(1).clamp(min=1e-12).reciprocal())
-    by_group = [
-        alignment(ReferenceCovariance(*group), target) for group in zip(*references, strict=True)
-    ]
-    matrices = trials.like(torch.stack(by_group))
-
-    def read() -> Iterator[Chunk]:
-        for X, index, of_chunk in trials.alongside(groups):
-            yield aligned(X, matrices.index_select(0, of_chunk.to(X.device))), index
-
-    return replace(trials, read=read).kept() if trials.resident else replace(trials, read=read)
+def _labels(trials: Trials) -> np.ndarray:
+    has_groups = trials.groups is not None and trials.group_labels is not None
+    return trials.group_labels if has_groups else np.arange(0)  # type: ignore[return-value]
 
 
-def _power(correlation: Tensor, exponent: float, ridge: float = RIDGE) -> Tensor:
-    """Return a matrix power of a correlation matrix, after adding a ridge to its diagonal."""
-    values, vectors = torch.linalg.eigh(correlation + ridge * identity_like(correlation))
-    power: Tensor = vectors * values.clamp(min=0) ** exponent @ vectors.T
-    return power
+def _references(layer: Alignment, trials: Trials) -> list[ReferenceCovariance]:
+    """Return the reference covariance of each group. Trials without groups are one."""
+    sums = measure_reference(trials, layer.sfreq, layer.band, by_group=trials.groups is not None)
+    if trials.groups is None:
+        return [ReferenceCovariance(*(part.sum(0) for part in sums))]
+    return [ReferenceCovariance(*own) for own in zip(*sums, strict=True)]
+
+
+def _maps(
+    layer: Alignment, references: list[ReferenceCovariance], target: ReferenceCovariance
+) -> Tensor:
+    """Return the (groups, channels, channels) maps from some references to the layer's output."""
+    sources = [own.filled_up(target, float(own.n_live.max())) for own in references]
+    return _output_map(layer, target) @ torch.stack([alignment_matrix(s, target) for s in sources])
+
+
+def _output_map(layer: Alignment, target: ReferenceCovariance) -> Tensor:
+    """Return the map for trials that have the mean covariance already."""
+    return target.whitening() if layer.whiten else identity_like(target.correlations)

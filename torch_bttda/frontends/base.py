@@ -41,18 +41,23 @@ class SignalLayer(FittedLayer):
         self.sfreq = check_rate(sfreq)
 
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
-        n_channels, n_times = signal_shape(trial_shape)
-        if n_channels > MAX_CHANNELS:
-            raise ValueError(
-                f"Trials may have at most {MAX_CHANNELS:,} channels, but those of shape "
-                f"{trial_shape} have {n_channels:,}. Put time on the last axis, or pick channels."
-            )
+        check_channels(trial_shape)
+        n_times = signal_shape(trial_shape)[1]
         if n_times > (longest := int(min(MAX_SAMPLES, self.max_seconds * self.sfreq))):
             raise ValueError(
                 f"Trials may have at most {longest:,} samples at {self.sfreq:g} Hz, but those of "
                 f"shape {trial_shape} are too long, with {n_times:,}. Crop or downsample them, "
                 "and cut a continuous recording into trials."
             )
+
+
+def check_channels(trial_shape: Sequence[int]) -> None:
+    """Refuse trials with more channels than a spatial covariance may have."""
+    if (n_channels := signal_shape(trial_shape)[0]) > MAX_CHANNELS:
+        raise ValueError(
+            f"Trials may have at most {MAX_CHANNELS:,} channels, but those of shape "
+            f"{trial_shape} have {n_channels:,}. Put time on the last axis, or pick channels."
+        )
 
 
 def check_window(layer: FittedLayer, X: Any, sfreq: float) -> Tensor:

@@ -11,9 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.checks import require
+from torch_bttda.checks import require, takes_argument
 from torch_bttda.data import devices, events
 from torch_bttda.data.arrays import as_tensor, check_shape
+from torch_bttda.data.batches import groups_of, trials_of
 from torch_bttda.data.devices import Device, chunk_size, split, to_device, widen
 from torch_bttda.data.distributed import all_gather, is_distributed
 from torch_bttda.data.info import DataInfo, channel_amplitudes, find_channels
@@ -24,7 +25,7 @@ from torch_bttda.data.labels import (
     check_classes,
     warn_if_quantity,
 )
-from torch_bttda.data.loaders import Batches, is_loader
+from torch_bttda.data.loaders import Batches, Rereadable, each_trial_once, is_loader
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Chunk, Trials, regroup
 from torch_bttda.io.epochs import describe_epochs, mne_parts, read_epochs, refuse_without_trials
@@ -109,6 +110,7 @@ def as_trials(
     model: nn.Module | None = None,
     sample_weight: Any = None,
     groups: Any = None,
+    group_key: int | str | None = None,
 ) -> Trials:
     """Check an array with its labels, epochs, a `Recording` or a loader, for a fit of `model`.
 
@@ -120,21 +122,24 @@ def as_trials(
         if sample_weight is not None or groups is not None:
             raise ValueError(
                 "sample_weight and groups need X and y as arrays or Epochs, since a loader's "
-                "trials have no fixed order."
+                "trials have no fixed order. group_key names the groups in a loader's batches."
             )
-        batches = Batches(X)
+        batches = Batches(X, group_key)
     elif isinstance(X, torch.utils.data.DataLoader):
         raise ValueError("A loader brings its own labels, so y must be left out.")
     else:
+        require(group_key is None, "group_key", "left out for arrays, which take groups", group_key)
         if not isinstance(X, Recording):
             X = as_recording_for(model, X, y, sample_weight=sample_weight, groups=groups)
         recording = replace(X, weights=as_weights(X.weights, len(X))).without_zero_weights()
         recording.warn_if_flat_in_groups()
-        batches = [(recording.in_one_unit().X, recording.labels)]
+        # A model that is told each trial's group will get each group in its own unit later, too.
+        parts = () if model is None else model.modules()
+        if not (distributed or any(takes_argument(part, "groups") for part in parts)):
+            recording = recording.in_one_unit()
+        batches = [(recording.X, recording.labels)]
         weights, groups = recording.weights, recording.groups
     is_shared = is_distributed() and (is_streamed if distributed is None else distributed)
-    if is_shared and groups is not None:
-        raise ValueError("groups cannot be spread over processes. Give each one all the trials.")
 
     shards = all_gather(lambda: _survey(batches, checksum=is_shared), is_shared)
     if is_shared and all(shard.is_like(shards[0]) for shard in shards):
@@ -151,6 +156,7 @@ def as_trials(
     home = next(iter(batches), examples)[0].device if is_distributed() else filled[0].device
     example = to_device(examples[0], home if device is None else devices.check_device(device))
     size = chunk_size(example)
+    groups, group_labels = _group_indices(getattr(batches, "groups", groups), is_shared)
 
     def read() -> Iterator[Chunk]:
         for batch, labels in batches:
@@ -166,19 +172,43 @@ def as_trials(
         resident=not is_streamed and example.device == home,
         distributed=is_shared,
         weights=None if weights is None else torch.from_numpy(weights),
-        groups=None if groups is None else torch.from_numpy(groups),
+        groups=groups,
+        group_labels=group_labels,
     )
     # All processes must take the same path, whatever memory each has free.
     return trials if example.is_cpu or is_shared else trials.kept()
 
 
-def with_any_labels(X: Any, sample_weight: Any = None) -> tuple[Any, np.ndarray | None]:
-    """Return `X` and `y` for a fit that needs no labels: an array gets two alternating classes."""
+def with_any_labels(
+    X: Any, sample_weight: Any = None, groups: Any = None
+) -> tuple[Any, np.ndarray | None]:
+    """Return `X` and `y` for a fit that needs no labels: two classes alternate in each group."""
     if is_loader(X):
         return X, None
-    recording = as_recording(X, sample_weight=sample_weight)
+    recording = as_recording(X, sample_weight=sample_weight, groups=groups)
     require(len(recording) > 1, "The number of trials", "at least 2", len(recording))
-    return recording.X, (np.cumsum(recording.has_weight()) - 1) % 2
+    groups = np.zeros(len(recording)) if groups is None else recording.groups
+    order = groups.argsort(kind="stable")
+    return recording.X, ((np.cumsum(recording.has_weight()[order]) - 1) % 2)[order.argsort()]
+
+
+def as_unlabelled_trials(
+    X: Any, device: Device, groups: Any, group_key: int | str | None
+) -> Trials:
+    """Return `as_trials` for a statistic of each group. A loader's batches need no labels."""
+    if not is_loader(X):
+        return as_trials(*with_any_labels(X), device, groups=groups, group_key=group_key)
+    require(groups is None, "groups", "left out for a loader, which takes group_key", "an array")
+    loader = each_trial_once(X) if isinstance(X, torch.utils.data.DataLoader) else X
+
+    def read() -> Iterator[tuple[Any, ...]]:
+        start = 0
+        for batch in loader:
+            trials = trials_of(batch)
+            labels = np.arange(start, start := start + len(trials)) % 2
+            yield trials, labels, groups_of(batch, group_key)  # type: ignore[arg-type]
+
+    return as_trials(Rereadable(read), device=device, group_key=2)
 
 
 class _Shard(NamedTuple):
@@ -207,6 +237,15 @@ def _survey(batches: Iterable[tuple[Tensor, np.ndarray]], checksum: bool) -> _Sh
         if checksum:
             total += float(widen(X).abs().sum())
     return _Shard(classes, counts, example, device, total)
+
+
+def _group_indices(groups: Any, is_shared: bool) -> tuple[Tensor | None, np.ndarray | None]:
+    """Return each trial's index among the groups of all processes, and those groups."""
+    if groups is None:
+        return None, None
+    shards = all_gather(lambda: np.unique(groups), is_shared)
+    labels = np.unique(np.concatenate([shard for shard in shards if len(shard)]))
+    return torch.from_numpy(labels.searchsorted(groups)), labels
 
 
 def _of_kept(values: Any, is_kept: np.ndarray) -> Any:

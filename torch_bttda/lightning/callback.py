@@ -41,11 +41,15 @@ class FitLayers(Callback):
         Their learning rate from then on, as a fraction of their optimizer's current one.
     label_key : int or str, optional
         Where a batch has its labels. By default `y`, `label(s)` or `target(s)`, or else second.
+    group_key : int or str, optional
+        Where a batch has each trial's subject or session, for a fit of `Alignment` or of a decoder
+        on many subjects. `training_step` passes the same groups to the model.
     refit_every : int, optional
         Fit all layers again, in place, after every so many epochs. By default, never.
     """
 
     refit_every: int | None = None
+    group_key: int | str | None = None
 
     def __init__(
         self,
@@ -54,6 +58,7 @@ class FitLayers(Callback):
         lr_factor: float = 0.1,
         label_key: int | str | None = None,
         refit_every: int | None = None,
+        group_key: int | str | None = None,
     ) -> None:
         is_epoch = isinstance(unfreeze_at, Integral) and int(unfreeze_at) >= 0
         require(unfreeze_at is None or is_epoch, "unfreeze_at", "an epoch >= 0", unfreeze_at)
@@ -62,7 +67,7 @@ class FitLayers(Callback):
         self.refit_every = refit_every
         self.unfreeze_at = unfreeze_at
         self.lr_factor = lr_factor
-        self.label_key = label_key
+        self.label_key, self.group_key = label_key, group_key
         self._undo = ExitStack()
         # Frozen parameters that are shown to DDP and the optimizers as trainable.
         self._held: list[nn.Parameter] = []
@@ -197,7 +202,7 @@ class FitLayers(Callback):
             with evaluating(module):  # the batch transfer hooks may augment in training mode
                 quiet = not unfitted_layers(module)
                 self._batches = TrainingBatches(trainer, self.label_key, quiet=quiet)
-                training_loop(trainer, self._batches).fit()
+                training_loop(trainer, self._batches, self.group_key).fit()
 
     def _refit_if_due(self, trainer: Trainer) -> None:
         epoch, module = trainer.current_epoch, trainer.lightning_module
@@ -206,7 +211,7 @@ class FitLayers(Callback):
             self._refitted_at = epoch
             with evaluating(module):
                 batches = TrainingBatches(trainer, self.label_key, quiet=True, in_training=True)
-                training_loop(trainer, batches).refit(trainer.optimizers)
+                training_loop(trainer, batches, self.group_key).refit(trainer.optimizers)
             _check_overflow(module)
 
     def _drop_gradients(self) -> None:

@@ -16,8 +16,9 @@ from lightning_utilities.core.apply_func import apply_to_collection
 from torch import Tensor, nn
 from torch.utils import data
 
-from torch_bttda.data.batches import label_of_each_trial, trials_of
+from torch_bttda.data.batches import groups_of, label_of_each_trial, trials_of
 from torch_bttda.data.distributed import all_gather
+from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import (
     Rereadable,
     checksums,
@@ -27,7 +28,7 @@ from torch_bttda.data.loaders import (
     sampler_of,
 )
 from torch_bttda.fitting.diagnostics import warn_if_augmented, warn_if_undersampled, warn_of_leak
-from torch_bttda.fitting.tracing import Run
+from torch_bttda.fitting.tracing import Run, passing_groups
 from torch_bttda.fitting.training import TrainingLoop
 from torch_bttda.lightning import _compat
 
@@ -40,17 +41,25 @@ def training_loader(trainer: Trainer) -> Any:
     return _single(_compat.given_training_data(trainer))
 
 
-def training_loop(trainer: Trainer, batches: "TrainingBatches") -> TrainingLoop:
+def training_loop(
+    trainer: Trainer, batches: "TrainingBatches", group_key: int | str | None
+) -> TrainingLoop:
     """Describe the training of a trainer's module on some batches to the driver."""
     module = trainer.lightning_module
     # How many optimizers a manual step unpacks shows only by trying.
     counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
     steps: list[Run] = [partial(_dry_run, module, count) for count in counts]
     if _compat.has_own(module, "forward"):
-        steps.append(lambda batch: module(_copy(trials_of(batch))))
+        steps.append(partial(_forward, module, group_key))
     synchronize = partial(_broadcast_weights, trainer)
     return TrainingLoop(
-        module, batches, steps, batches.n_trials, batches.label_key, synchronize=synchronize
+        module,
+        batches,
+        steps,
+        batches.n_trials,
+        batches.label_key,
+        group_key,
+        synchronize=synchronize,
     )
 
 
@@ -183,6 +192,14 @@ def _dry_run(module: LightningModule, n_optimizers: int, batch: Any) -> None:
         vars(stand_in)["training_step"] = MethodType(step.__func__, stand_in)
     takes_index = _compat.takes_batch_index(stand_in.training_step)
     stand_in.training_step(_copy(batch), *([0] if takes_index else []))
+
+
+def _forward(module: LightningModule, group_key: int | str | None, batch: Any) -> None:
+    """Run the module's forward in place of a training step that cannot serve."""
+    X = _copy(trials_of(batch))
+    groups = None if group_key is None else as_groups(groups_of(batch, group_key), len(X))
+    with passing_groups(module, groups, X.device):
+        module(X)
 
 
 class _NoOp:

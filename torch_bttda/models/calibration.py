@@ -38,6 +38,7 @@ class Calibration(FittedLayer):
 
     axes = {"slope": (), "bias": ("classes",)}
     parameter_names = ("bias",)
+    reads_groups = True
 
     def __init__(self, fit_scores: FitEach, trainable: bool) -> None:
         super().__init__(trainable)

@@ -1,27 +1,27 @@
 """The base of the two decoders' networks: pooling subjects, and the adaptation to a new one."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torch_bttda.checks import check_rate
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.trials import Trials
-from torch_bttda.frontends.alignment import (
+from torch_bttda.frontends.alignment import Alignment, fit_alignment, has_mixed_classes
+from torch_bttda.frontends.reference import (
     ReferenceCovariance,
     aligned,
     measure_reference,
-    with_groups_aligned,
 )
 from torch_bttda.frontends.signals import Band
 from torch_bttda.models.calibration import weights_within_classes
 from torch_bttda.models.folds import require_spare_trials
-from torch_bttda.nn.base import FittedLayer, fact, require_fit
-from torch_bttda.nn.state import State, decode_labels, encode_labels
+from torch_bttda.nn.base import FittedLayer, fact, require_fit, set_state
+from torch_bttda.nn.state import State, decode_labels, encode_labels, inner_state
 
 
 class PooledStatistics(FittedLayer):
@@ -106,6 +106,8 @@ class DecoderNet(FittedLayer):
         The band in Hz in which subjects are aligned, widened by a quarter at each edge.
     prior_sample_size : int
         The number of a new subject's trials that the pooled model is taken to be worth.
+    alignment : Alignment or None
+        The maps of the training subjects, if the fit had groups.
     census : PooledStatistics or None
         What adaptation needs to know of the training trials.
     adaptation : Adaptation or None
@@ -118,8 +120,14 @@ class DecoderNet(FittedLayer):
     def __init__(self, sfreq: float) -> None:
         super().__init__()
         self.sfreq = check_rate(sfreq)
+        self.alignment: Alignment | None = None
         self.census: PooledStatistics | None = None
         self.adaptation: Adaptation | None = None
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if not hasattr(self, "alignment"):  # a module pickled in format 1 or 2
+            self.alignment = None
 
     @property
     def classes_(self) -> np.ndarray:
@@ -127,32 +135,37 @@ class DecoderNet(FittedLayer):
         return decode_labels(fact(require_statistics(self), "labels"))
 
     @single_or_better
-    def forward(self, X: Tensor) -> Tensor:
+    def forward(self, X: Tensor, groups: Any = None) -> Tensor:
         """Classify trials, with the adaptation to a subject if there is one.
 
         Parameters
         ----------
         X : Tensor, shape (trials, channels, times)
             Trials of the fitted shape. `ImageryNet` also takes windows of other lengths.
+        groups : array or Tensor of shape (trials,), optional
+            Each trial's subject, as in the fit. The pooled model then reads each trial aligned by
+            its subject's map, and an adaptation is not used.
 
         Returns
         -------
         Tensor, shape (trials, classes)
             Calibrated logits, in the order of `classes_`.
         """
-        if self.adaptation is None:
-            return self.decode(X)
+        if self.adaptation is None or groups is not None:
+            return self.decode(self.align(X, groups))
         logits: Tensor = self.adaptation(self.checked(X), self.decode, self.guiding_features)
         return logits
 
     @single_or_better
-    def time_courses(self, X: Tensor) -> Tensor:
+    def time_courses(self, X: Tensor, groups: Any = None) -> Tensor:
         """Compute the time courses of the most discriminant sources.
 
         Parameters
         ----------
         X : Tensor, shape (trials, channels, times)
             Trials of the fitted shape.
+        groups : array or Tensor of shape (trials,), optional
+            As for `forward`.
 
         Returns
         -------
@@ -160,16 +173,28 @@ class DecoderNet(FittedLayer):
             For `ERPNet`, the waveforms of four blocks and the power of one. For `ImageryNet`, the
             log power of two sources in each band.
         """
-        X = self.check_input(X)
-        if self.adaptation is not None:
-            X = aligned(X, self.adaptation.alignments[0])
-        return self.decoder_courses(X)
+        return self.decoder_courses(self.align(self.check_input(X), groups))
+
+    def align(self, X: Tensor, groups: Any = None) -> Tensor:
+        """Align trials to the pooled model: by their groups, or else as the adaptation does."""
+        if groups is None and self.adaptation is not None:
+            return aligned(X, self.adaptation.alignments[0])
+        if self.alignment is not None:
+            return self.alignment(self.checked(X), groups)  # type: ignore[no-any-return]
+        if groups is not None:
+            require_fit(self)
+            warnings.warn(
+                f"This {type(self).__name__} was fitted without groups, so it cannot align them. "
+                "Give groups or group_key to the fit too.",
+                stacklevel=2,
+            )
+        return X
 
     def fit_state(self, trials: Trials) -> State:
         require_spare_trials(trials)
         priors, self.adaptation = trials.priors, None
         trials, shift = weights_within_classes(trials)
-        trials = with_groups_aligned(trials, self.sfreq, self.band)
+        trials, maps = self._fit_alignment(trials)
         state, contrasts = self.fit_decoder(trials, shift)
         sums = measure_reference(trials, self.sfreq, self.band)._asdict()
         statistics = {
@@ -181,17 +206,29 @@ class DecoderNet(FittedLayer):
             "contrasts": contrasts,
             "labels": encode_labels(trials.classes),
         }
-        statistics |= {
-            "format_version": self.format_version,
-            "trial_shape": torch.tensor(trials.shape),
-        }
         self.census = self.census or PooledStatistics()
-        return state | {f"census.{name}": tensor for name, tensor in statistics.items()}
+        return state | maps | inner_state("census", statistics, trials.shape)
+
+    def _fit_alignment(self, trials: Trials) -> tuple[Trials, State]:
+        """Return the trials with their groups aligned, and the state of `alignment`."""
+        if trials.groups is None:
+            self.alignment = None
+            return trials, {}
+        self.alignment = self.alignment or self._new_alignment()
+        # Aligning a group that has only one class would erase the effect of that class.
+        state = fit_alignment(layer := self._new_alignment(), trials, has_mixed_classes(trials))
+        set_state(layer, state, trials.shape, trials.example)
+        return trials.map(layer, with_groups=True), inner_state("alignment", state, trials.shape)
+
+    def _new_alignment(self) -> Alignment:
+        layer = Alignment(self.sfreq, band=self.band, whiten=False)
+        return layer.to(self.format_version.device).train(self.training)
 
     def upgrade_state(self, state: State) -> State:
         """Give the network exactly the optional submodules that a saved state has."""
         device = self.format_version.device
         has = {name.rpartition(".")[0] for name in state}
+        self.alignment = self.alignment or self._new_alignment() if "alignment" in has else None
         self.census = self.census or PooledStatistics().to(device) if "census" in has else None
         if "adaptation" not in has:
             self.adaptation = None

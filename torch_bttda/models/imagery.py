@@ -206,7 +206,9 @@ def _read_once(trials: Trials) -> tuple[Trials, Tensor]:
                 yield upload(part, example), index.to(example.device)
 
         weights = None if trials.weights is None else trials.gather_weights()
-        whole = replace(trials, read=read, weights=weights, distributed=False)
+        whole = replace(
+            trials, read=read, weights=weights, groups=trials.gather_groups(), distributed=False
+        )
         return replace(whole, resident=example.is_cpu), y
     return trials, torch.cat([index for _, index in trials.read()]).cpu()
 

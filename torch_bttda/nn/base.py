@@ -11,6 +11,7 @@ import torch
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from torch import Tensor, nn
 
+from torch_bttda.checks import takes_argument
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.arrays import as_floats, as_tensor, check_shape
 from torch_bttda.data.devices import Device, check_device, streaming_if_short, to_device
@@ -29,7 +30,7 @@ from torch_bttda.nn.state import (
 
 # Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
 # keeps their values in Python too, and saves those.
-_FACTS = ("format_version", "trial_shape", "block_ranks", "labels")
+_FACTS = ("format_version", "trial_shape", "block_ranks", "labels", "is_adapted")
 
 # Called with an unfitted layer whose fit is needed, before that becomes an error. Lightning's
 # callback sets it, so that a module's `setup` can size other modules by a layer's `output_shape`.
@@ -80,6 +81,8 @@ class FittedLayer(nn.Module):
     format_version: Tensor
     # Whether the tensors have had their shapes from the start, so that every fit fills them.
     has_fixed_shape = False
+    # Whether a fit reads the trials' groups, if only to keep them together in its inner folds.
+    reads_groups = False
     # What `trainable` was before the fitted layer was frozen or unfrozen, for a reset to restore.
     _trainable_before: bool | None = None
 
@@ -118,6 +121,7 @@ class FittedLayer(nn.Module):
         distributed: bool | None = None,
         sample_weight: Any = None,
         groups: Any = None,
+        group_key: int | str | None = None,
     ) -> Self:
         """Fit the layer. Unless it was built with parameters, they are made anew.
 
@@ -138,7 +142,10 @@ class FittedLayer(nn.Module):
         sample_weight : array of shape (trials,), optional
             A trial counts as that many repeats; 0 leaves it out. Not for a loader.
         groups : array of shape (trials,), optional
-            Each trial's subject or session, which inner folds keep together. Not for a loader.
+            Each trial's subject or session. `Alignment`, `ERPNet` and `ImageryNet` align them,
+            and inner folds keep them together. A layer with no use for them warns.
+        group_key : int or str, optional
+            For a loader, in place of `groups`: where a batch has them.
 
         Returns
         -------
@@ -147,7 +154,8 @@ class FittedLayer(nn.Module):
         self.check_sizes(peek_shape(X)[1:])
         place = moved_to(self) if device is None else check_device(device)
         with full_precision(), restored_on_failure([self], values=self.has_fixed_shape):
-            options = {"model": self, "sample_weight": sample_weight, "groups": groups}
+            options = {"model": self, "sample_weight": sample_weight}
+            options |= {"groups": groups, "group_key": group_key}
             streaming_if_short(
                 lambda: fit_and_set_state(self, as_trials(X, y, place, distributed, **options)),
                 distributed,
@@ -155,6 +163,8 @@ class FittedLayer(nn.Module):
             if device is not None:
                 self.to(place)
             warn_once([self])
+            if groups is not None or group_key is not None:
+                warn_if_groups_are_unused(self)
         return self
 
     def reset_parameters(self) -> None:
@@ -429,6 +439,17 @@ def warn_once(layers: Iterable[FittedLayer], *, depth: int = 1) -> None:
     """Give one warning for all fits that did not converge, at the code `depth` calls above."""
     if messages := [message for layer in layers if (message := layer.fit_warning())]:
         warnings.warn(messages[0], ConvergenceWarning, stacklevel=2 + depth)
+
+
+def warn_if_groups_are_unused(model: nn.Module) -> None:
+    """Warn that the user has given groups to a model in which nothing reads them."""
+    is_read = any(layer.reads_groups for layer in fitted_layers(model))
+    if not is_read and not any(takes_argument(module, "groups") for module in model.modules()):
+        warnings.warn(
+            "No layer of this model uses groups, so the subjects are not aligned. Put an Alignment "
+            "in front of it.",
+            stacklevel=3,
+        )
 
 
 def _split_state(layer: FittedLayer, state: State) -> list[tuple[FittedLayer, str, State]]:

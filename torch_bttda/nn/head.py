@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.lda import Discriminant, fit_head
@@ -13,7 +12,13 @@ from torch_bttda.nn.base import FittedLayer, fact, require_fit
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.layers import BTTDALayer, fit_auto_blocks
 from torch_bttda.nn.standardize import entry_moments
-from torch_bttda.nn.state import FORMAT_VERSION, Axes, State, decode_labels, encode_labels
+from torch_bttda.nn.state import (
+    Axes,
+    State,
+    decode_labels,
+    encode_labels,
+    inner_state,
+)
 
 
 class LDAHead(FittedLayer):
@@ -140,15 +145,9 @@ class BTTDAHead(FittedLayer):
         fit = fit_auto_blocks(self.layer, trials)
         linear = head_state(fit.head, fit.mean, fit.deviation, trials.classes)
         return {
-            **_inner_state("layer", blocks_state(fit.blocks), trials.shape),
-            **_inner_state("linear", linear, fit.mean.shape),
+            **inner_state("layer", blocks_state(fit.blocks), trials.shape),
+            **inner_state("linear", linear, fit.mean.shape),
         }
-
-
-def _inner_state(name: str, state: State, shape: Sequence[int]) -> State:
-    """Return the state of a layer inside another, for trials of some shape."""
-    facts = {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
-    return {f"{name}.{key}": tensor for key, tensor in (state | facts).items()}
 
 
 def head_state(head: Discriminant, mean: Tensor, deviation: Tensor, classes: np.ndarray) -> State:

@@ -301,6 +301,11 @@ class BTTDALayer(FittedLayer):
     def check_sizes(self, trial_shape: Sequence[int]) -> None:
         check_modes(trial_shape)
 
+    @property
+    def reads_groups(self) -> bool:  # type: ignore[override]
+        """Whether the fit has inner folds, which keep groups together."""
+        return self.n_blocks == "auto"
+
     def fit_state(self, trials: Trials) -> State:
         settings = settings_of(self)
         if isinstance(settings, AutoSettings):

@@ -56,6 +56,7 @@ class Standardize(FittedLayer):
         distributed: bool | None = None,
         sample_weight: Any = None,
         groups: Any = None,
+        group_key: int | str | None = None,
     ) -> Self:
         """Fit the means and the gains. Only a loader needs labels.
 
@@ -65,7 +66,7 @@ class Standardize(FittedLayer):
             The trials.
         y : array of shape (trials,), optional
             The labels. Without them, `boost` is 0.
-        device, distributed, sample_weight, groups
+        device, distributed, sample_weight, groups, group_key
             As for `FittedLayer.fit`.
 
         Returns
@@ -73,6 +74,7 @@ class Standardize(FittedLayer):
         self : Standardize
         """
         options = {"distributed": distributed, "sample_weight": sample_weight, "groups": groups}
+        options["group_key"] = group_key
         if y is not None:
             return super().fit(X, y, device, **options)
         X, y = with_any_labels(X, sample_weight)

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -39,6 +39,12 @@ def with_format_3_blocks(state: State) -> State:
             for index, own in enumerate(ranks):
                 added[f"{prefix}blocks.{index}.nonstationary"] = torch.full_like(own, -1)
     return added | state
+
+
+def inner_state(name: str, state: State, shape: Sequence[int]) -> State:
+    """Return the state of a layer inside another, for trials of some shape."""
+    facts = {"format_version": torch.tensor(FORMAT_VERSION), "trial_shape": torch.tensor(shape)}
+    return {f"{name}.{key}": tensor for key, tensor in (state | facts).items()}
 
 
 def trial_shape(state: State) -> tuple[int, ...]:

@@ -11,10 +11,10 @@ from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import chunk_size, split, to_device, to_host
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
-from torch_bttda.frontends.alignment import (
+from torch_bttda.frontends.evoked import RATE
+from torch_bttda.frontends.reference import (
     aligned,
 )
-from torch_bttda.frontends.evoked import RATE
 from torch_bttda.frontends.whitening import inverse_root
 from torch_bttda.models.decoder import Adaptation, DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores

@@ -27,13 +27,14 @@ from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan
+from torch_bttda.frontends.alignment import Alignment, adapt_alignment
 from torch_bttda.io.reading import as_recording_for
 from torch_bttda.models.calibration import balancing_biases, calibrate
 from torch_bttda.models.decoder import DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, set_state
 from torch_bttda.nn.block import blocks_state
-from torch_bttda.nn.head import LDAHead, head_state
+from torch_bttda.nn.head import BTTDAHead, LDAHead, head_state
 from torch_bttda.nn.layers import BTTDALayer
 from torch_bttda.nn.standardize import Standardize, entry_moments
 from torch_bttda.transfer.adaptation import adapt_net
@@ -41,7 +42,8 @@ from torch_bttda.transfer.evidence import weigh_evidence
 from torch_bttda.transfer.screening import screen, without_channels
 from torch_bttda.transfer.subject import calibration_trials, can_fit, subject_trials
 
-ADAPTABLE = DecoderNet, LDAHead, Standardize
+ADAPTABLE = Alignment, DecoderNet, LDAHead, Standardize
+UNSUPERVISED = Alignment, Standardize
 # A head that was fitted on other subjects counts as much as this many of the subject's own trials.
 PRIOR_SAMPLE_SIZE = 120
 # The fewest values from which a channel's mean and scale are estimated again.
@@ -55,12 +57,13 @@ UNCHANGED = (
 def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = None) -> Model:
     """Return a copy of a fitted model whose layers are adapted to a new subject or session.
 
-    `ERPNet` and `ImageryNet`, alone or in a `BTTDANet`, adapt as the decoders do. `Standardize`
-    takes the new channels' means and scales. An `LDAHead` is mixed with one fitted on the new
-    trials, and a `BTTDALayer` right before it in a sequence gains blocks that are fitted on their
-    residual. All else stays, so that trained modules keep the input that they were trained on.
-    Flat or missing channels, and faulty trials, are left out with a warning. Trials that can change
-    nothing get a warning too.
+    `ERPNet` and `ImageryNet`, alone or in a `BTTDANet`, adapt as the decoders do. An `Alignment`
+    measures the new subject's map, and a `Standardize` the new means and scales; neither needs
+    labels. An `LDAHead`, or the linear map of a `BTTDAHead`, is mixed with one fitted on the new
+    trials, and a `BTTDALayer` right before an `LDAHead` in a sequence gains blocks that are fitted
+    on their residual. All else stays, so that trained modules keep the input that they were trained
+    on. Flat or missing channels, and faulty trials, are left out with a warning. Trials that can
+    change nothing get a warning too.
 
     Parameters
     ----------
@@ -107,7 +110,7 @@ def adapt_to_recording(
 ) -> tuple[Model, DataInfo]:
     """Return an adapted copy of a model, and the record of the trials that it has used."""
     layers = _require_adaptable(model)
-    classes = next((m.classes_ for m in layers if not isinstance(m, Standardize)), None)
+    classes = next((m.classes_ for m in layers if not isinstance(m, UNSUPERVISED)), None)
     if classes is None:  # nothing in the model needs labels
         has_labels, classes = False, np.arange(1)
     info = DataInfo(shape=recording.info.shape, classes=plain_labels(classes))
@@ -143,7 +146,8 @@ def _require_adaptable(model: nn.Module) -> list[Any]:
         require_fit(layer)
     if not (layers := _outermost(model)):
         raise ValueError(
-            "The model has nothing to adapt: no ERPNet, ImageryNet, LDAHead or Standardize."
+            "The model has nothing to adapt: no Alignment, ERPNet, ImageryNet, BTTDAHead, LDAHead "
+            "or Standardize."
         )
     return layers
 
@@ -156,6 +160,8 @@ def _channel_profile(model: nn.Module, shape: tuple[int, ...]) -> Tensor | None:
         return None
     if isinstance(model, DecoderNet):
         return require_statistics(model).reference_covariance().deviations
+    if isinstance(model, Alignment):
+        return model.reference_covariance().deviations
     is_by_channel = isinstance(model, Standardize) and model.gain.numel() == shape[0]
     return reciprocal(to_host(model.get_buffer("gain"))).flatten() if is_by_channel else None
 
@@ -174,10 +180,12 @@ class _AdaptationPlan(Plan):
         self.layers = [layer for layer in self.layers if layer not in (module, head)]
         assert isinstance(module, FittedLayer)
         X = module.check_input(trials.gather(trials.example.device)[0])
-        y = None if isinstance(module, Standardize) else self._recording.y
+        y = None if isinstance(module, UNSUPERVISED) else self._recording.y
         trials = subject_trials(replace(self._recording, X=X, y=y), self._classes)
         if isinstance(module, Standardize):
             _adapt_scaling(module, trials)
+        elif isinstance(module, Alignment):
+            adapt_alignment(module, trials)
         elif isinstance(module, DecoderNet):
             adapt_net(module, trials)
         else:
@@ -187,6 +195,8 @@ class _AdaptationPlan(Plan):
 
 def _outermost(model: nn.Module) -> list[Any]:
     """Return the layers that can be adapted, except those inside another fitted layer."""
+    if isinstance(model, BTTDAHead):
+        return [model.linear]
     if isinstance(model, FittedLayer):
         return [model] if isinstance(model, ADAPTABLE) else []
     return list(dict.fromkeys(layer for child in model.children() for layer in _outermost(child)))

@@ -13,7 +13,7 @@ from torch_bttda.data.devices import HOST, to_device
 from torch_bttda.data.info import DataInfo
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Trials
-from torch_bttda.frontends.alignment import ReferenceCovariance, aligned, alignment
+from torch_bttda.frontends.reference import ReferenceCovariance, aligned, alignment_matrix
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.transfer.adaptation import Readout
 from torch_bttda.transfer.subject import SubjectReference
@@ -94,7 +94,7 @@ class OnlineState:
         recent = earlier.recent
         if recent is not None and earlier.reference is not None and self.reference is not None:
             # The sessions may differ in their unit and in their channels' gains.
-            matrix = alignment(earlier.reference.covariance, self.reference.covariance)
+            matrix = alignment_matrix(earlier.reference.covariance, self.reference.covariance)
             recent = replace(recent, X=aligned(recent.X, matrix))
         return replace(self, recent=recent, start=earlier.start)
 

@@ -14,15 +14,15 @@ from torch_bttda.data.info import DataInfo
 from torch_bttda.data.labels import as_weights
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Trials, numbered_trials
-from torch_bttda.frontends.alignment import (
+from torch_bttda.frontends.reference import (
     ReferenceCovariance,
     aligned,
-    alignment,
+    alignment_matrix,
     lost_variance,
     measure_reference,
 )
 from torch_bttda.models.decoder import DecoderNet, require_statistics
-from torch_bttda.models.folds import MIN_TRIALS, has_spare_trials
+from torch_bttda.models.folds import has_spare_trials
 
 # The offset of a lost channel is the mean over this many of the latest trials.
 N_OFFSET_TRIALS = 24
@@ -98,7 +98,7 @@ class SubjectReference(NamedTuple):
 
     def alignment(self, net: DecoderNet) -> Tensor:
         """Return the matrix that gives these trials the reference covariance of a network's fit."""
-        return alignment(*self._source_and_target(net))
+        return alignment_matrix(*self._source_and_target(net))
 
     def offset(self, net: DecoderNet, trials: Trials) -> Tensor:
         """Return the mean logits that a network loses with the channels that are flat here.
@@ -123,6 +123,4 @@ class SubjectReference(NamedTuple):
         # Classes differ in their covariance, so the target has the same mixture of classes.
         n_trials = float(self.counts.sum())
         target = require_statistics(net).reference_covariance(self.counts / n_trials)
-        # Aligning a trial to itself would erase its class, so a few are filled up with the fit's.
-        filling = target.like(self.covariance, scaled=True)
-        return self.covariance.plus(filling, max(MIN_TRIALS - n_trials, 0)), target
+        return self.covariance.filled_up(target, n_trials), target
