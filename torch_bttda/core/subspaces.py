@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torch_bttda.core.batch import BatchRanks, BatchSubset, column, inner, last_columns, stack
 from torch_bttda.core.scatter import Projection
-from torch_bttda.core.tensor import Factors
+from torch_bttda.core.tensor import Factors, eigh
 
 
 class Spectrum(NamedTuple):
@@ -40,13 +40,13 @@ def mode_spectra(total: Tensor, centred: Tensor, floor: Tensor) -> list[Spectrum
 
     A direction varies if its scatter about the mean trial, `centred`, exceeds `floor`.
     """
-    values, axes = torch.linalg.eigh(total)
+    values, axes = eigh(total)
     shares = (values.flip(1).cumsum(1) / values.sum(1, keepdim=True)).tolist()
     counts = [total.shape[1]] * len(total)
     # Cholesky succeeds on many singular matrices, but not once the floor is taken off.
     excess = centred - floor * torch.eye(total.shape[1], dtype=total.dtype, device=total.device)
     if torch.linalg.cholesky_ex(excess).info.any():
-        values, axes = torch.linalg.eigh(excess)
+        values, axes = eigh(excess)
         varies = (values > 0)[:, None]
         axes = axes @ _blockwise_eigenvectors(axes.mT @ total @ axes, varies.to(total.dtype))
         counts = varies.sum((1, 2)).tolist()
@@ -93,8 +93,7 @@ def _blockwise_eigenvectors(M: Tensor, in_last_block: Tensor) -> Tensor:
 
 
 def _eigenvectors(M: Tensor) -> Tensor:
-    vectors: Tensor = torch.linalg.eigh(M)[1]
-    return vectors
+    return eigh(M)[1]
 
 
 class Subspaces:

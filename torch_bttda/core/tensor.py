@@ -5,20 +5,22 @@ Users' tensors have the trial axis first. The solver keeps it last, which is fas
 
 import itertools
 import math
-from collections.abc import Container, Sequence
+from collections.abc import Callable, Container, Sequence
 from functools import reduce
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_bttda.data.devices import for_solver
+from torch_bttda.data.devices import for_solver, split
 
 Factors = Sequence[Tensor]
 # The overhead of the torch calls that deflate by one block, as a number of multiplications.
 CALL_OVERHEAD = 2**19
 # A component with less than this share of the largest variance is rounding error.
 NULL = 1e-10
+# cuSOLVER fails from about 32,000 matrices in one call, and its workspace grows with their number.
+MAX_EIGH_BATCH = 1024
 
 
 def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
@@ -204,10 +206,35 @@ def features_at_once(
     return features
 
 
+def median(X: Tensor, axis: int) -> Tensor:
+    """Return the lower median along an axis. Deterministic CUDA refuses `Tensor.median`."""
+    return X.sort(axis).values.select(axis, (X.shape[axis] - 1) // 2)
+
+
 def eigh(matrices: Tensor) -> tuple[Tensor, Tensor]:
-    """Return ascending eigenvalues and their eigenvectors, solved on the device that is fastest."""
-    values, vectors = torch.linalg.eigh(for_solver(matrices))
-    return values.to(matrices.device), vectors.to(matrices.device)
+    """Return ascending eigenvalues and their eigenvectors, on the device of the matrices.
+
+    Use this in place of `torch.linalg.eigh`. It solves on the device that is fastest, and never
+    gives an accelerator more matrices in one call than it can take.
+    """
+    solve = torch.linalg.eigh
+    values, vectors = solve(matrices) if matrices.is_cpu else _solve_in_groups(solve, matrices)
+    return values, vectors
+
+
+def eigvalsh(matrices: Tensor) -> Tensor:
+    """Return the eigenvalues of `eigh`, without the cost of the eigenvectors."""
+    return _solve_in_groups(lambda group: [torch.linalg.eigvalsh(group)], matrices)[0]
+
+
+def _solve_in_groups(solve: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
+    """Run an eigensolver where it is fastest, on at most `MAX_EIGH_BATCH` matrices at a time."""
+    placed, batch_shape = for_solver(matrices), matrices.shape[:-2]
+    # An exported graph has a free number of trials, so it cannot branch on that.
+    if placed.is_cpu or torch.compiler.is_exporting() or math.prod(batch_shape) <= MAX_EIGH_BATCH:
+        return [result.to(matrices.device) for result in solve(placed)]
+    groups = map(solve, split(placed.flatten(0, -3), MAX_EIGH_BATCH))
+    return [torch.cat(parts).unflatten(0, batch_shape) for parts in zip(*groups, strict=True)]
 
 
 class PrincipalAxes(NamedTuple):

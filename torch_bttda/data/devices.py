@@ -20,6 +20,9 @@ HOST_CHUNK, DEVICE_CHUNK = 2**19, 2**24
 # Factorising a batch of n x n matrices pays on a device from about this count * n**3 on. Below it,
 # launching the solver and waiting for it take longer than the CPU needs for the whole problem.
 LARGE = 2**20
+# Before torch 2.12, CUDA solves a batch of eigenproblems of more than 32 rows one by one, at about
+# 2 ms each. The host is faster than that up to some hundreds of rows.
+LOOPED_SIZES = range(33, 513) if torch.__version__ < "2.12" else range(0)
 
 _is_kept = ContextVar("is_kept", default=False)
 _is_short = ContextVar("is_short", default=False)
@@ -57,6 +60,8 @@ def has_float64(device: torch.device) -> bool:
     """Whether a device can compute in double precision. Apple's cannot."""
     try:
         return device.type == "cpu" or torch.empty(1, dtype=torch.float64, device=device).ndim == 1
+    except torch.OutOfMemoryError:  # the type was accepted, and only the memory was refused
+        return True
     except (TypeError, RuntimeError):
         return False
 
@@ -68,11 +73,18 @@ def sums_device(device: torch.device) -> torch.device:
 
 def solver_device(device: torch.device, size: int, count: int = 1) -> torch.device:
     """Return where to factorise `count` float64 matrices of some size, for data on a device."""
-    return sums_device(device) if _is_kept.get() or count * size**3 >= LARGE else HOST
+    is_loop = count > 1 and size in LOOPED_SIZES
+    pays = count * size**3 >= LARGE and not is_loop
+    return sums_device(device) if pays or _is_kept.get() else HOST
 
 
 def for_solver(matrices: Tensor) -> Tensor:
-    """Return square matrices where they are best factorised."""
+    """Return square matrices where they are best factorised.
+
+    A compiled graph stays on its device, unless that is Apple's, where older torch has no `eigh`.
+    """
+    if matrices.is_meta or torch.compiler.is_compiling():
+        return matrices.cpu() if matrices.is_mps else matrices
     size = matrices.shape[-1]
     return matrices.to(solver_device(matrices.device, size, math.prod(matrices.shape[:-2])))
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torch_bttda.core.tensor import eigh
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import to_device, to_host, widen
 from torch_bttda.data.trials import Chunk, Trials
@@ -171,6 +172,6 @@ def with_groups_aligned(trials: Trials, sfreq: float, band: Band) -> Trials:
 
 def _power(correlation: Tensor, exponent: float, ridge: float = RIDGE) -> Tensor:
     """Return a matrix power of a correlation matrix, after adding a ridge to its diagonal."""
-    values, vectors = torch.linalg.eigh(correlation + ridge * identity_like(correlation))
+    values, vectors = eigh(correlation + ridge * identity_like(correlation))
     power: Tensor = vectors * values.clamp(min=0) ** exponent @ vectors.T
     return power

@@ -324,7 +324,7 @@ class _MatrixLogWithJvp(_MatrixLog):
 
 def _positive_eigh(C: Tensor) -> tuple[Tensor, Tensor]:
     """Return an eigendecomposition whose eigenvalues are clamped above rounding error."""
-    values, vectors = torch.linalg.eigh(C)
+    values, vectors = eigh(C)
     return values.maximum(torch.finfo(C.dtype).eps * values[..., -1:]), vectors
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torch_bttda.checks import is_positive, require
 from torch_bttda.core.precision import null_level, single_or_better
-from torch_bttda.core.tensor import PrincipalAxes, mode_product, scatter
+from torch_bttda.core.tensor import PrincipalAxes, median, mode_product, scatter
 from torch_bttda.data.arrays import as_floats
 from torch_bttda.data.devices import chunk_size, split
 from torch_bttda.data.trials import Trials
@@ -94,7 +94,7 @@ def channel_gains(X: Tensor) -> Tensor:
 
     A channel that is flat in most trials gets zero.
     """
-    gains = inverse_root(X.square().mean(2).median(0).values)
+    gains = inverse_root(median(X.square().mean(2), 0))
     if not gains.any():
         raise ValueError(
             f"X must vary between trials and over time, but all {X.shape[1]} channels are flat "
@@ -109,8 +109,8 @@ def trial_weights(X: Tensor) -> Tensor:
     `X` is (..., trials, rows, columns), and the weights of each set of trials add up to 1.
     """
     power = X.square().mean((-2, -1))
-    median = power.median(-1, keepdim=True).values
-    weights = torch.where(power > median, median / power, 1.0)
+    typical = median(power, -1)[..., None]
+    weights = torch.where(power > typical, typical / power, 1.0)
     return weights / weights.sum(-1, keepdim=True)
 
 

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 
 from torch_bttda.checks import require
 from torch_bttda.core.precision import full_precision
+from torch_bttda.core.tensor import median
 from torch_bttda.data.arrays import as_tensor, signal_shape
 from torch_bttda.data.batches import trials_of
 from torch_bttda.data.devices import chunk_size, split, to_device, to_host
@@ -220,5 +221,5 @@ def _decibels(X: Tensor, band: Band, sfreq: float) -> Tensor:
     """Return (trials, channels) of band power in dB over its median, and 0 for flat channels."""
     bank = FilterBank([band], X.shape[2], sfreq)
     power = torch.cat([bank.power(chunk)[:, 0] for chunk in split(X, chunk_size(X[0]))])
-    usual = power.median(0).values
+    usual = median(power, 0)
     return 10 * torch.where(usual > 0, power / usual, 1.0).clamp(min=1e-3).log10()

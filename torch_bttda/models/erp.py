@@ -87,7 +87,10 @@ class ERPNet(DecoderNet):
         waveforms = self.waveform[0](self.whitening(sources))
         filtered = last_mode_time_courses(self.waveform[1], waveforms)[:, :4]
         power = last_mode_time_courses(self.power[1], self.power[0](sources))
-        return torch.cat([filtered, interpolate(power[:, :1], filtered.shape[2], mode="linear")], 1)
+        # As a matrix, since deterministic CUDA refuses the backward pass of `interpolate`.
+        identity = torch.eye(power.shape[2], dtype=power.dtype, device=power.device)
+        stretch = interpolate(identity[None], filtered.shape[2], mode="linear")[0]
+        return torch.cat([filtered, power[:, :1] @ stretch], 1)
 
     def guiding_features(self, X: Tensor) -> Tensor:
         features: Tensor = self.whitening(self.sources(self.resampling(X)))

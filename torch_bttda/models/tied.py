@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.tensor import eigh
+from torch_bttda.core.tensor import eigh, eigvalsh
 from torch_bttda.data.devices import chunk_size, for_solver, split
 from torch_bttda.frontends.covariances import matrix_log, symmetric_matrices, upper_triangles
 from torch_bttda.frontends.whitening import identity_like
@@ -144,7 +144,7 @@ def _ridge(gram: Tensor, n_trials: int) -> Tensor:
     """
     if 2 * gram.shape[-1] <= n_trials:  # at least half of the eigenvalues are 0
         return gram.new_full((1, 1, 1, 1), RIDGE)
-    median = torch.linalg.eigvalsh(for_solver(gram))[:, -1 - n_trials // 2].to(gram.device)
+    median = eigvalsh(gram)[:, -1 - n_trials // 2]
     return (RIDGE * (1 - median / NOISE_EIGENVALUE)).clamp(min=MIN_RIDGE)[:, None, None, None]
 
 
