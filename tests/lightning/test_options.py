@@ -51,6 +51,7 @@ DATA = {
     "x_key": ("other", False),
     "y_key": ("side", False),
     "groups_key": ("run", True),
+    "return_groups": (True, False),
     "trial_axis": (2, False),
     "channel_axis": (2, False),
     "val_share": (0.5, True),
@@ -213,8 +214,8 @@ def test_a_data_modules_option_changes_its_loaders(name, files):
         made = data.train_dataloader(), data.val_dataloader(), data.test_dataloader()
         return [
             (
-                np.asarray([trial.numpy() for trial, _ in loader.dataset]).tobytes(),
-                [int(number) for _, number in loader.dataset],
+                np.asarray([trial.numpy() for trial, *_ in loader.dataset]).tobytes(),
+                [(int(number), *group) for _, number, *group in loader.dataset],
                 (loader.batch_size, loader.num_workers, loader.dataset.info.sfreq),
             )
             for loader in made

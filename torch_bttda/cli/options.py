@@ -51,7 +51,8 @@ OPTIONS = {
     "data.sfreq": Option(READING, describes_files=True),
     "data.x_key": Option(READING, describes_files=True),
     "data.y_key": Option((*SCORING, "adapt"), describes_files=True),
-    "data.groups_key": Option(SCORING, describes_files=True),
+    "data.groups_key": Option(RUNNING, describes_files=True),
+    "data.return_groups": Option(RUNNING),
     "data.trial_axis": Option(READING, describes_files=True),
     "data.channel_axis": Option(READING, describes_files=True),
     "data.val_share": Option(SCORING),
@@ -123,6 +124,8 @@ def warn_unused(
     for section, kind in SECTIONS.items():
         values = given[section].as_dict()
         names = [name for name in values if name not in used_by(command, section)]
+        if command == "predict" and not given["data"]["return_groups"]:
+            names.append("groups_key")  # which then serves only the split
         changed = differing(values, {**defaults_of(kind), **saved[section]}, names)
         unused |= {f"--{section}.{name}": value for name, value in changed.items()}
     if given["data"]["path"] is None:

@@ -69,7 +69,8 @@ class Variables:
         )
         groups = None
         if groups_key is not None:
-            groups = as_labels(self._per_trial(groups_key, "groups_key"), len(X))
+            groups = self._per_trial(groups_key, "groups_key")
+            groups = as_labels(groups.repeat(len(X)) if len(groups) == 1 else groups, len(X))
         labels = as_labels(y, len(X)) if labelled else None
         return Recording(trials, info, labels, groups=groups, path=str(self.path))
 

@@ -1,6 +1,6 @@
 """The data module: arrays, epochs, files or simulated data, split for training."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_bttda.checks import check_rate, is_count, is_share, plain, require
 from torch_bttda.data.info import DataInfo
+from torch_bttda.data.labels import as_labels
 from torch_bttda.io.files import Paths, absolute
 from torch_bttda.io.reading import as_recording
 from torch_bttda.lightning._compat import DataModule, epochs_done
@@ -45,7 +46,8 @@ def seen_trials(state: dict[str, Any], new: torch.Tensor | None = None) -> dict[
 class TrialsDataModule(DataModule, RemembersGiven):
     """Labelled trials from arrays, epochs or files; with none of these, simulated ones.
 
-    Batches are `(X, y)`: float32 trials, and each label's index in `classes_`.
+    Batches are `(X, y)`: float32 trials, and each label's index in `classes_`. With
+    `return_groups` they are `(X, y, group)`.
 
     Parameters
     ----------
@@ -67,7 +69,10 @@ class TrialsDataModule(DataModule, RemembersGiven):
         The file's variable, or the epochs' metadata column, with the labels. 'name[0]' is the
         first column of a table.
     groups_key : str, optional
-        The variable or metadata column with the groups.
+        The variable or metadata column with the groups. A variable may have one value for its file.
+    return_groups : bool
+        Whether batches are (X, y, group), so that a model can align each subject. The group is the
+        trial's value of groups or groups_key, or else stands for its file. For prediction, y is -1.
     trial_axis : int, optional
         The axis of the file's array that counts the trials, where that is ambiguous.
     channel_axis : int, optional
@@ -96,6 +101,7 @@ class TrialsDataModule(DataModule, RemembersGiven):
         x_key: str | None = None,
         y_key: str | None = None,
         groups_key: str | None = None,
+        return_groups: bool = False,
         trial_axis: int | None = None,
         channel_axis: int | None = None,
         val_share: float = 0.2,
@@ -124,13 +130,18 @@ class TrialsDataModule(DataModule, RemembersGiven):
             raise ValueError(f"{', '.join(FILE_OPTIONS)} describe a file, but no path is given.")
         if path is None and test_path is not None:
             raise ValueError("test_path holds files out of a fit on path, but no path is given.")
+        require(return_groups in (True, False), "return_groups", "True or False", return_groups)
+        self.return_groups = bool(return_groups)
         self.path, self.test_path = absolute(path), absolute(test_path)
         self.sfreq = None if sfreq is None else check_rate(sfreq)
         self.val_share, self.test_share = float(val_share), float(test_share)
         self.batch_size, self.num_workers, self.seed = int(batch_size), num_workers, int(seed)
         in_memory = None if X is None else as_recording(X, y, groups=groups)
+        if in_memory is not None and return_groups:
+            require(groups is not None, "groups", "given with X and return_groups", groups)
+            in_memory = replace(in_memory, groups=as_labels(groups, len(in_memory)))
         self._recordings = RecordingSet(
-            in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed
+            in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed, return_groups
         )
         self._saved: dict[str, Any] | None = None
         # The data module's state in the checkpoint that a new run starts from, if there is one.
@@ -183,7 +194,7 @@ class TrialsDataModule(DataModule, RemembersGiven):
         if self.trainer is None or self.trainer.state.fn == "predict":
             return
         own, saved = self._options(), state_dict["options"]
-        changed = differing(own, saved, self.given_options & {*SPLIT_OPTIONS})
+        changed = differing(own, saved, self.given_options & self._only_for_split())
         if self._has_saved_split():
             theirs = listed({name: saved.get(name) for name in changed})
             warn_no_effect(changed, f"these trials keep the checkpoint's split, made with {theirs}")
@@ -201,14 +212,19 @@ class TrialsDataModule(DataModule, RemembersGiven):
         return self._recordings
 
     def _options(self) -> dict[str, Any]:
-        names = ("sfreq", "val_share", "test_share", "batch_size", "seed")
+        names = ("sfreq", "return_groups", "val_share", "test_share", "batch_size", "seed")
         options = {**{name: getattr(self, name) for name in names}, **self._data().options()}
         return {name: plain(name, value) for name, value in options.items()}
 
     def _options_in_force(self) -> dict[str, Any]:
         if self._saved is None or not self._has_saved_split():
             return self._options()
-        return self._options() | {name: self._saved["options"].get(name) for name in SPLIT_OPTIONS}
+        saved = self._saved["options"]
+        return self._options() | {name: saved.get(name) for name in self._only_for_split()}
+
+    def _only_for_split(self) -> set[str]:
+        """Return the options that have no effect where a checkpoint's split is kept."""
+        return {*SPLIT_OPTIONS} - ({"groups_key"} if self.return_groups else set())
 
     def _info(self) -> DataInfo:
         """Return what a fitted model expects, or else what the data are."""
@@ -268,7 +284,9 @@ class TrialsDataModule(DataModule, RemembersGiven):
         if not self._is_fitting():
             rank_zero_info(f"Using {len(rows)} of the {len(X)} trials{data.origin(rows)}.")
         is_double = trainer is not None and trainer.precision == "64-true"
-        dataset = TrialsDataset(X, y, rows, info, torch.float64 if is_double else torch.float32)
+        dtype = torch.float64 if is_double else torch.float32
+        groups = data.group_labels() if self.return_groups else None
+        dataset = TrialsDataset(X, y, rows, info, dtype, groups)
         # Every process evaluates every trial: padded shards would count some twice.
         processes, seed = (1, 0), self.seed
         if trainer is not None and part == "train":

@@ -9,30 +9,38 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
-from torch_bttda.data.batches import labels_of, trials_of
+from torch_bttda.data.batches import fields_of, labels_of, trials_of
 from torch_bttda.data.info import DataInfo
 from torch_bttda.data.labels import as_labels, plain_labels
 from torch_bttda.data.loaders import each_trial_once
 from torch_bttda.data.recording import Recording
 from torch_bttda.io.reading import as_trials
 
+# Where a data module's batches have their groups. In a batch to predict, NO_LABEL fills the place
+# of the labels, so that the groups have one position in every stage.
+GROUP_POSITION, NO_LABEL = 2, -1
+
 
 @dataclass(frozen=True, eq=False)
-class TrialsDataset(Dataset[tuple[Tensor, ...]]):
-    """The `rows` of some trials, each with its class index unless they are to be predicted."""
+class TrialsDataset(Dataset[tuple[Any, ...]]):
+    """The `rows` of some trials, each with its class index and its group if these are given."""
 
     X: Tensor
     y: Tensor | None
     rows: list[int]
     info: DataInfo
     dtype: torch.dtype
+    groups: list[str | int] | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
-    def __getitem__(self, index: int) -> tuple[Tensor, ...]:
-        X = self.X[self.rows[index]].to(self.dtype)
-        return (X,) if self.y is None else (X, self.y[self.rows[index]])
+    def __getitem__(self, index: int) -> tuple[Any, ...]:
+        row = self.rows[index]
+        X = self.X[row].to(self.dtype)
+        if self.groups is not None:
+            return X, NO_LABEL if self.y is None else self.y[row], self.groups[row]
+        return (X,) if self.y is None else (X, self.y[row])
 
 
 def nth_loader(loaders: Any, index: int) -> Any:
@@ -82,8 +90,38 @@ def batch_targets(batch: Any, loader: Any, label_key: int | str | None, model: D
     y = labels_of(batch, label_key)
     labels = as_labels(y, len(y))
     if found := _info_of(getattr(loader, "dataset", None)):
+        if NO_LABEL in labels:
+            raise ValueError("The batches of predict_dataloader() have no labels to score.")
         return _class_indices(np.array(found.classes)[labels], found, model)
     return _class_indices(labels, DataInfo(shape=model.shape), model)
+
+
+def group_key_of(loader: Any, group_key: int | str | None) -> int | str | None:
+    """Return `group_key` if it is given, or else where a data module's loader has its groups."""
+    if group_key is None and _has_groups(getattr(loader, "dataset", None)):
+        return GROUP_POSITION
+    return group_key
+
+
+def batch_groups(batch: Any, loader: Any, group_key: int | str | None) -> np.ndarray | None:
+    """Return the group of each of a batch's trials, as text or integers, or None without any."""
+    if (key := group_key_of(loader, group_key)) is None:
+        return None
+    if key not in (fields := fields_of(batch)):
+        raise ValueError(
+            f"A batch must have its groups under group_key={key!r}, but got a "
+            f"{type(batch).__name__} with the entries {list(fields)}."
+        )
+    groups = fields[key]
+    return np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+
+
+def _has_groups(dataset: Any) -> bool:
+    if isinstance(dataset, Subset):
+        return _has_groups(dataset.dataset)
+    if isinstance(dataset, ConcatDataset):
+        return any(map(_has_groups, dataset.datasets))
+    return isinstance(dataset, TrialsDataset) and dataset.groups is not None
 
 
 def _class_indices(labels: np.ndarray, found: DataInfo, model: DataInfo) -> Tensor:

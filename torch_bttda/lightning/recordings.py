@@ -30,6 +30,8 @@ class RecordingSet:
     file_options: dict[str, Any]
     sfreq: float | None
     seed: int
+    # Whether groups are read even where labels are not. Otherwise they serve only the split.
+    needs_groups: bool = False
     _paradigm: str = "erp"
     _recordings: list[Recording] = field(default_factory=list)
     _files: dict[str, list[str]] = field(default_factory=dict)
@@ -58,8 +60,8 @@ class RecordingSet:
         if self.path is not None and (not known or (labelled and known[0].y is None)):
             self._files = {"path": find_files(self.path), "test_path": find_files(self.test_path)}
             files = find_files([*self._files["path"], *self._files["test_path"]])
-            # Groups are for the split, which needs labels too.
-            options = self.file_options | ({} if labelled else {"groups_key": None})
+            has_groups = labelled or self.needs_groups
+            options = self.file_options | ({} if has_groups else {"groups_key": None})
             found = [read_file(file, labelled=labelled, **options) for file in files]
             if labelled and len(found) > 1:
                 _refuse_copies(found)
@@ -79,6 +81,7 @@ class RecordingSet:
 
     def fingerprint(self) -> str:
         """Return a hash that tells these recordings, in their order, from all others."""
+        self.read()
         joined = "".join(digests := self._digests())
         return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
@@ -105,6 +108,26 @@ class RecordingSet:
     def class_indices(self, model: DataInfo) -> np.ndarray:
         """Return each trial's index among a model's classes."""
         return np.concatenate([recording.class_indices(model) for recording in self.read()])
+
+    def group_labels(self) -> list[str | int]:
+        """Return each trial's group: the one that its recording names, or else the recording.
+
+        A recording's label is its file's name and a hash of its trials. Unlike a path, that stays
+        when the folder is moved, and changes when another subject's file takes its place.
+        """
+        recordings = self.read(labelled=False)
+        labels = [g for r in recordings if r.groups is not None for g in plain_labels(r.groups)]
+        if not labels:
+            pairs = zip(recordings, self._digests(), strict=True)
+            names = [f"{Path(r.path or 'simulated').name}#{digest[:12]}" for r, digest in pairs]
+            labels = self._each_trial(names).tolist()
+        if len({isinstance(label, str) for label in labels}) > 1:
+            first = {r.path: plain_labels(r.groups[:1]) for r in recordings if r.groups is not None}
+            raise ValueError(
+                f"The groups must be text in all files, or numbers in all, but got {first!s:.600}."
+            )
+        # MATLAB stores whole numbers as floats.
+        return [label if isinstance(label, str) else int(label) for label in labels]
 
     def held_out(self) -> np.ndarray:
         """Return whether each trial is in a file of `test_path`."""
@@ -168,7 +191,7 @@ class RecordingSet:
         self._recordings, self._cache = described, {}
 
     def _digests(self) -> list[str]:
-        recordings = self.read()
+        recordings = self.read(labelled=False)
         if "digests" not in self._cache:
             self._cache["digests"] = list(map(_digest, recordings))
         digests: list[str] = self._cache["digests"]
