@@ -11,7 +11,17 @@ from processes import CONTEXT
 from torch import nn
 from torch.utils.data import DataLoader, DistributedSampler, Subset, TensorDataset
 
-from torch_bttda import BTTDAHead, BTTDALayer, LDAHead, Standardize, fit_layers, simulate
+from torch_bttda import (
+    Alignment,
+    BTTDAHead,
+    BTTDALayer,
+    ERPNet,
+    ImageryNet,
+    LDAHead,
+    Standardize,
+    fit_layers,
+    simulate,
+)
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="names Linux's loopback interface")
 
@@ -30,6 +40,23 @@ def logits(*data, theta=0.5, **options):
 
 def head_logits(*data, **options):
     return BTTDAHead().fit(*data, **options)(trials().tensors[0])
+
+
+def aligned_logits(rank=None, cut=0, kind="layers"):
+    """Fit three subjects, of which a shard may hold a part, or nothing."""
+    X, y = trials().tensors
+    subjects = torch.arange(121) % 40 // 14
+    X = X * (1 + subjects[:, None, None] * torch.arange(4)[:, None])
+    model = {
+        "layers": nn.Sequential(Alignment(), BTTDAHead()),
+        "erp": ERPNet(48.0),
+        "imagery": ImageryNet(48.0),
+    }[kind]
+    if rank is None:
+        fit_layers(model, X, y, groups=subjects)
+    else:
+        fit_layers(model, shard(TensorDataset(X, y, subjects), rank, cut), group_key=2)
+    return model[1](model[0](X, subjects)) if kind == "layers" else model(X, subjects)
 
 
 def shard(dataset, rank, cut):
@@ -61,7 +88,9 @@ AUTOMATIC = {
     "head: padding": lambda d, rank: head_logits(padded(d)),
     "head: arrays as shards": lambda d, rank: head_logits(*d[rank::2], distributed=True),
 }
+GROUPED = [(0, "layers"), (20, "layers"), (20, "erp"), (20, "imagery")]
 OTHERS = {
+    **{str(case): lambda d, rank, case=case: aligned_logits(rank, *case) for case in GROUPED},
     "more features than trials": lambda d, rank: logits(padded(d), theta=0.9),
     "each on its own": lambda d, rank: logits(padded(d), distributed=False),
     "NaN": with_nan,
@@ -102,6 +131,7 @@ def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
 
     expected = dict.fromkeys(SHARDED, logits(*trials().tensors))
     expected |= dict.fromkeys(AUTOMATIC, head_logits(*trials().tensors))
+    expected |= {str(case): aligned_logits(None, *case) for case in GROUPED}
     expected["more features than trials"] = logits(*trials().tensors, theta=0.9)
     torch.testing.assert_close({name: first[name] for name in expected}, expected)
     assert [name for name in expected if not torch.equal(first[name], second[name])] in (

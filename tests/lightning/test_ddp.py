@@ -55,6 +55,12 @@ def test_ddp(tmp_path):
 
     torch.testing.assert_close(first["resumed"], first["unbroken"], atol=0, rtol=0)
 
+    # Each process has a part of every subject, and the validation subject is new.
+    subjects, module = torch.arange(151) // 40, BTTDAModule(group_key=2)
+    parts = (loader(X[rows], y[rows], subjects[rows]) for rows in (slice(119), slice(120, None)))
+    trainer().fit(module, *parts)
+    torch.testing.assert_close(first["groups"], module(X, subjects).detach(), atol=0.01, rtol=0.01)
+
     # 31 validation trials, none of which counts twice.
     run = trainer()
     run.fit(BTTDAModule(), TrialsDataModule(X, y, val_share=0.21))

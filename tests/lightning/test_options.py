@@ -60,6 +60,7 @@ DATA = {
     "num_workers": (1, False),
     "seed": (1, True),
 }
+OWN_LOADERS = {"group_key"}  # test_groups.py trains with it
 IN_MEMORY = {"X", "y", "groups"}  # test_data.py splits by these
 # For each of the command's own options, the test of what it does.
 COMMAND = {
@@ -105,7 +106,7 @@ def reference(tmp_path_factory):
 
 
 def test_the_tables_have_every_option(capsys):
-    assert set(MODULE) == set(inspect.signature(BTTDAModule).parameters)
+    assert {*MODULE, *OWN_LOADERS} == set(inspect.signature(BTTDAModule).parameters)
     assert {*DATA, *IN_MEMORY} == set(inspect.signature(TrialsDataModule).parameters)
     for command in ("fit", "validate", "test", "predict"):
         with pytest.raises(SystemExit):
@@ -113,6 +114,7 @@ def test_the_tables_have_every_option(capsys):
     flags = set(re.findall(r"^  (?:-\w+(?: \w+)?, )?--([\w.]+)", capsys.readouterr().out, re.M))
     own = {f for f in flags if not f.startswith("trainer") and not f.endswith("help")}
     groups = {"model", "data", *(f"model.{k}" for k in MODULE), *(f"data.{k}" for k in DATA)}
+    groups |= {f"model.{k}" for k in OWN_LOADERS}
     assert own - groups == set(COMMAND) and groups <= own
     tests = "".join(p.read_text("utf-8") for p in Path(__file__).parents[1].rglob("test_*.py"))
     assert all(f"def {name}(" in tests for name in COMMAND.values())

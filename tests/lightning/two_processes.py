@@ -60,6 +60,11 @@ def ddp():
         options = {"max_epochs": 3, "enable_checkpointing": True, "ckpt_path": path}
         train(name, lazy_network(), loader(X, y), *callbacks, **options)
 
+    subjects, module = torch.arange(151) // 40, BTTDAModule(group_key=2)
+    parts = (loader(X[rows], y[rows], subjects[rows]) for rows in (slice(119), slice(120, None)))
+    trainer(devices=2, strategy="ddp").fit(module, *parts)
+    results["groups"] = module(X, subjects).detach()
+
     run, data = trainer(devices=2, strategy="ddp"), TrialsDataModule(X, y, val_share=0.21)
     run.fit(BTTDAModule(), data)
     results["scores"] = dict(run.callback_metrics)

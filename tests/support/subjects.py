@@ -27,5 +27,16 @@ def pooled(kind):
     return kind(RATES[kind]).fit(X, y, groups=np.repeat(list("abc"), 120))
 
 
+@cache
+def cohort(n_subjects=4, n_trials=60):
+    """Return ERPs, labels and subjects. Each subject has its own mixing of the same sources."""
+    data = simulate.erp(n_subjects * n_trials, 4, 24, amplitude=15.0, target_share=0.5)
+    subjects = np.arange(len(data.y)) % n_subjects
+    random = np.random.default_rng(0)
+    gains = np.exp(1.2 * random.normal(size=(n_subjects, 4, 1)))
+    mixing = gains * (np.eye(4) + 0.05 * random.normal(size=(n_subjects, 4, 4)))
+    return (mixing[subjects] @ data.X).astype(np.float32), data.y, subjects
+
+
 def auc(decoder, X, y):
     return roc_auc_score(y[-200:], decoder.decision_function(X[-200:]))

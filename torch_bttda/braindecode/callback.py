@@ -51,7 +51,7 @@ class FitLayers(Callback):
     refit_every : int, optional
         Fit all layers again, in place, after every so many epochs. By default, never.
     group_key : int or str, optional
-        Where a batch has each trial's subject or session. With `X={"X": trials, "groups":
+        Where a batch has each trial's subject or session. With `X={"x": trials, "groups":
         subjects}` it is "groups", and skorch passes them to the module's `forward` too.
     """
 

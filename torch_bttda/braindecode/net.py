@@ -174,13 +174,19 @@ class BTTDANet(BackboneHost):
         self.backbone = self._build(backbone, self.n_outputs)
 
     def forward(
-        self, X: Tensor, return_features: bool = False, *, groups: Any = None, **forward_kwargs: Any
+        self,
+        X: Any = None,
+        return_features: bool = False,
+        *,
+        groups: Any = None,
+        **forward_kwargs: Any,
     ) -> Any:
         """Compute the logits.
 
         Parameters
         ----------
         X : Tensor, shape (trials, n_chans, n_times)
+            It may also be called `x`, as it must be in a dict of inputs for `EEGClassifier`.
         return_features : bool
             Return a dict instead, whose "features" are the input of `final_layer`, flattened.
         groups : array or Tensor of shape (trials,), optional
@@ -194,6 +200,8 @@ class BTTDANet(BackboneHost):
         logits : Tensor, shape (trials, n_outputs)
             A dense backbone adds an axis of predictions.
         """
+        X = forward_kwargs.pop("x", X)
+        require(X is not None, "X", "given", X)
         if self.training and torch.is_grad_enabled() and not torch.compiler.is_compiling():
             self._warn_if_not_aligned(groups)
         if return_features:

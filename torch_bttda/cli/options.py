@@ -46,6 +46,7 @@ OPTIONS = {
     **{f"model.{name}": Option(RUNNING) for name in (*MODEL_OPTIONS, *FIT_OPTIONS)},
     **{f"model.{name}": Option(TRAINING) for name in (*OPTIMIZER_OPTIONS, *CALLBACK_OPTIONS)},
     "model.class_weight": Option(TRAINING),
+    "model.group_key": Option(RUNNING),
     "data.path": Option(READING),
     "data.test_path": Option(RUNNING, describes_files=True),
     "data.sfreq": Option(READING, describes_files=True),

@@ -68,8 +68,11 @@ class ReferenceCovariance(NamedTuple):
         return self.plus(other.like(self, scaled=True), max(MIN_TRIALS - n_trials, 0))
 
     def whitening(self) -> Tensor:
-        """Return the (channels, channels) matrix that turns this covariance into the identity."""
-        return _power(self.correlation, -1 / 2) * inverse_root(self.deviations.square())
+        """Return the (channels, channels) matrix that turns this covariance into the identity.
+
+        The factor undoes that of `FilterBank.spectra`, so that white noise gets a variance of 1.
+        """
+        return 2 * _power(self.correlation, -1 / 2) * inverse_root(self.deviations.square())
 
     @property
     def deviations(self) -> Tensor:

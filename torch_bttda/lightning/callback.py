@@ -43,7 +43,8 @@ class FitLayers(Callback):
         Where a batch has its labels. By default `y`, `label(s)` or `target(s)`, or else second.
     group_key : int or str, optional
         Where a batch has each trial's subject or session, for a fit of `Alignment` or of a decoder
-        on many subjects. `training_step` passes the same groups to the model.
+        on many subjects. `training_step` passes the same groups to the model. By default there are
+        none, unless a `TrialsDataModule` returns them.
     refit_every : int, optional
         Fit all layers again, in place, after every so many epochs. By default, never.
     """

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
-from torch_bttda.data.batches import fields_of, labels_of, trials_of
+from torch_bttda.data.batches import fields_of, groups_of, labels_of, trials_of
 from torch_bttda.data.info import DataInfo
-from torch_bttda.data.labels import as_labels, plain_labels
-from torch_bttda.data.loaders import each_trial_once
+from torch_bttda.data.labels import as_groups, as_labels, plain_labels
+from torch_bttda.data.loaders import Rereadable, each_trial_once
 from torch_bttda.data.recording import Recording
 from torch_bttda.io.reading import as_trials
 
@@ -98,29 +98,43 @@ def batch_targets(batch: Any, loader: Any, label_key: int | str | None, model: D
 
 def group_key_of(loader: Any, group_key: int | str | None) -> int | str | None:
     """Return `group_key` if it is given, or else where a data module's loader has its groups."""
-    if group_key is None and _has_groups(getattr(loader, "dataset", None)):
+    if group_key is None and _returns_groups(getattr(loader, "dataset", None)):
         return GROUP_POSITION
     return group_key
 
 
 def batch_groups(batch: Any, loader: Any, group_key: int | str | None) -> np.ndarray | None:
     """Return the group of each of a batch's trials, as text or integers, or None without any."""
-    if (key := group_key_of(loader, group_key)) is None:
-        return None
-    if key not in (fields := fields_of(batch)):
-        raise ValueError(
-            f"A batch must have its groups under group_key={key!r}, but got a "
-            f"{type(batch).__name__} with the entries {list(fields)}."
-        )
-    groups = fields[key]
-    return np.asarray(groups.cpu() if isinstance(groups, Tensor) else groups)
+    key = group_key_of(loader, group_key)
+    return None if key is None else as_groups(groups_of(batch, key), len(trials_of(batch)))
 
 
-def _has_groups(dataset: Any) -> bool:
+def each_with_groups(loaders: Any, group_key: int | str | None, model: DataInfo) -> Rereadable:
+    """Return `(trials, groups)` for the batches of those loaders that have groups."""
+
+    def read() -> Iterator[tuple[Tensor, Any]]:
+        for loader in _flattened(loaders):
+            for batch in _each_trial_once(loader):
+                if has_groups(batch, loader, group_key):
+                    yield batch_trials(batch, loader, model), batch_groups(batch, loader, group_key)
+
+    return Rereadable(read)
+
+
+def has_groups(batch: Any, loader: Any, group_key: int | str | None) -> bool:
+    """Return whether a batch has an entry where its groups would be."""
+    return group_key_of(loader, group_key) in fields_of(batch)
+
+
+def _each_trial_once(loader: Any) -> Any:
+    return each_trial_once(loader) if isinstance(loader, DataLoader) else loader
+
+
+def _returns_groups(dataset: Any) -> bool:
     if isinstance(dataset, Subset):
-        return _has_groups(dataset.dataset)
+        return _returns_groups(dataset.dataset)
     if isinstance(dataset, ConcatDataset):
-        return any(map(_has_groups, dataset.datasets))
+        return any(map(_returns_groups, dataset.datasets))
     return isinstance(dataset, TrialsDataset) and dataset.groups is not None
 
 
@@ -160,8 +174,7 @@ class _Pairs:
     label_key: int | str | None
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
-        is_torchs = isinstance(self.loader, DataLoader)
-        for batch in each_trial_once(self.loader) if is_torchs else self.loader:
+        for batch in _each_trial_once(self.loader):
             yield trials_of(batch), labels_of(batch, self.label_key)
 
 

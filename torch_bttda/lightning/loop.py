@@ -31,6 +31,7 @@ from torch_bttda.fitting.diagnostics import warn_if_augmented, warn_if_undersamp
 from torch_bttda.fitting.tracing import Run, passing_groups
 from torch_bttda.fitting.training import TrainingLoop
 from torch_bttda.lightning import _compat
+from torch_bttda.lightning.datasets import group_key_of
 
 # The most optimizers that a step with manual optimization is expected to unpack.
 MAX_OPTIMIZERS = 4
@@ -45,7 +46,7 @@ def training_loop(
     trainer: Trainer, batches: "TrainingBatches", group_key: int | str | None
 ) -> TrainingLoop:
     """Describe the training of a trainer's module on some batches to the driver."""
-    module = trainer.lightning_module
+    module, group_key = trainer.lightning_module, group_key_of(batches.loader, group_key)
     # How many optimizers a manual step unpacks shows only by trying.
     counts = range(1, 2 if module.automatic_optimization else MAX_OPTIMIZERS + 1)
     steps: list[Run] = [partial(_dry_run, module, count) for count in counts]
@@ -87,31 +88,31 @@ class TrainingBatches:
     ) -> None:
         self.label_key, self._quiet = label_key, quiet
         self._receive = partial(_compat.as_step_receives, trainer)
-        self._given = _single(trainer.train_dataloader) if in_training else training_loader(trainer)
-        self._loader: Iterable[Any] = self._given
+        self.loader = _single(trainer.train_dataloader) if in_training else training_loader(trainer)
+        self._batches: Iterable[Any] = self.loader
         self._sampler, self._is_random = None, False
-        n_batches, self.n_trials = _length(self._given), dataset_size(self._given)
-        if _is_indexed(self._given):
-            own, self._sampler = sampler_of(self._given), _sampler_in_training(trainer, self._given)
+        n_batches, self.n_trials = _length(self.loader), dataset_size(self.loader)
+        if _is_indexed(self.loader):
+            own, self._sampler = sampler_of(self.loader), _sampler_in_training(trainer, self.loader)
             other = None if self._sampler is own else self._sampler
-            self._loader = each_trial_once(self._given, sampler=other)
+            self._batches = each_trial_once(self.loader, sampler=other)
             if other is not None:
-                self.n_trials = dataset_size(data.DataLoader(self._given.dataset, sampler=other))
-                rounded = math.floor if self._given.drop_last else math.ceil
-                n_batches = rounded(len(other) / (self._given.batch_size or 1))
+                self.n_trials = dataset_size(data.DataLoader(self.loader.dataset, sampler=other))
+                rounded = math.floor if self.loader.drop_last else math.ceil
+                n_batches = rounded(len(other) / (self.loader.batch_size or 1))
             if not quiet:
                 warn_if_undersampled(self._sampler)
                 self._is_random = warn_if_augmented(self)
-        elif isinstance(self._given, data.DataLoader):
-            self._loader = each_trial_once(self._given)
+        elif isinstance(self.loader, data.DataLoader):
+            self._batches = each_trial_once(self.loader)
         self._limit(trainer, n_batches)
 
     def __iter__(self) -> Iterator[Any]:
-        return map(self._receive, self._loader)
+        return map(self._receive, self._batches)
 
     def warn_if_training_differs(self, trainer: Trainer) -> None:
         """Compare the fit's trials with those of the loader that Lightning has asked for since."""
-        ours: Any = self._given
+        ours: Any = self.loader
         theirs: Any = trainer.train_dataloader
         can_tell = trainer.world_size == 1 and not self._is_random and _is_indexed(theirs)
         if self._quiet or theirs is ours or not can_tell:
@@ -121,7 +122,7 @@ class TrainingBatches:
             return
         fitted, trained = (
             {checksum for batch in loader for checksum in checksums(batch)}
-            for loader in (self._loader, each_trial_once(theirs))
+            for loader in (self._batches, each_trial_once(theirs))
         )
         if not fitted <= trained:
             warnings.warn(
@@ -137,7 +138,7 @@ class TrainingBatches:
         if isinstance(limit, float):
             limit = int(limit * n_batches) if n_batches < math.inf else n_batches
         name = "overfit_batches" if trainer.overfit_batches else "limit_train_batches"
-        whole = self._loader
+        whole = self._batches
         part = Rereadable(lambda: islice(whole, int(limit)))
         if any(all_gather(lambda: 0 < limit < n_batches)):
             if trainer.fast_dev_run and n_batches < math.inf:
@@ -148,7 +149,7 @@ class TrainingBatches:
             elif n_batches < math.inf and self._lacks_a_class(part):
                 self._warn(name, "leaves a class with too few trials")
             else:
-                self._loader = part
+                self._batches = part
         n_steps = trainer.max_steps * trainer.accumulate_grad_batches
         if 0 < n_steps < min(limit, n_batches) < math.inf:
             self._warn("max_steps", "ends training within the first epoch")
@@ -158,8 +159,8 @@ class TrainingBatches:
             return False
         # Lightning shuffles the indices of any other sampler as it shards them.
         is_sharded = isinstance(self._sampler, data.DistributedSampler)
-        is_wrapped = _compat.own_sampler(self._given.sampler) is not self._given.sampler
-        if not is_sharded and (is_wrapped or _compat.will_shard(trainer, self._given)):
+        is_wrapped = _compat.own_sampler(self.loader.sampler) is not self.loader.sampler
+        if not is_sharded and (is_wrapped or _compat.will_shard(trainer, self.loader)):
             return True
         return any(all_gather(lambda: not is_ordered(self._sampler)))
 
@@ -169,7 +170,7 @@ class TrainingBatches:
             lists = (y.reshape(-1).tolist() if hasattr(y, "shape") else y for y in labels)
             return sum(all_gather(lambda: Counter(label for y in lists for label in y)), Counter())
 
-        few, whole = count(part), count(self._loader)
+        few, whole = count(part), count(self._batches)
         # Labels that mark a trial as unlabelled are no class.
         classes = [c for c in whole if not isinstance(c, int | float) or c >= 0]
         return len(few) < 2 or any(few[c] < min(2, whole[c]) for c in classes)

@@ -12,6 +12,7 @@ from sklearn.exceptions import NotFittedError
 from torch import Tensor, nn
 
 from torch_bttda.checks import plain
+from torch_bttda.data.distributed import all_gather
 from torch_bttda.data.info import DataInfo
 from torch_bttda.lightning import _compat, datasets, networks, options
 from torch_bttda.lightning._compat import attached_trainer
@@ -73,15 +74,21 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         Their learning rate, as a share of lr.
     refit_every : int, optional
         Fit the layers again on the training trials every so many epochs, as FitLayers does.
+    group_key : int or str, optional
+        Where the batches of your own loaders have each trial's subject or session. The module
+        then trains on aligned subjects, and aligns a new one by that subject's own trials in the
+        loader, without labels. A TrialsDataModule with return_groups needs no key.
 
     Attributes
     ----------
     model : nn.Module
         Once fitted or loaded: an `ERPNet`, an `ImageryNet`, a `BTTDANet`, or a sequence of
-        `standardize`, `layer` and `head`.
+        `standardize`, `layer` and `head`. With groups and no paradigm, it is a sequence that
+        starts with `alignment`.
     """
 
     model: nn.Module
+    _aligns = False  # whether the model was built for training data with groups
 
     def __init__(
         self,
@@ -103,6 +110,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         unfreeze_at: int | None = None,
         lr_factor: float = 0.1,
         refit_every: int | None = None,
+        group_key: int | str | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters()
@@ -116,6 +124,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self._chance_test = ChanceTest()
         self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
         self._loaded_step: int | None = None
+        self._groups_stage: str | None = None  # whose new groups the model has maps for
 
     @property
     def classes_(self) -> np.ndarray:
@@ -132,13 +141,15 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         """What the training data were: their classes, shape, channels, rate and time window."""
         return self.input_info
 
-    def forward(self, X: Tensor) -> Tensor:
+    def forward(self, X: Tensor, groups: Any = None) -> Tensor:
         """Compute the logits.
 
         Parameters
         ----------
         X : Tensor, shape (trials, D1, ..., DK)
             With the channels of `ch_names_`, in that order.
+        groups : array or Tensor of shape (trials,), optional
+            Each trial's subject, after a fit with groups.
 
         Returns
         -------
@@ -146,7 +157,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             In the order of `classes_`.
         """
         self._fitted_info()
-        logits: Tensor = self.model(X)
+        logits: Tensor = networks.run(self.model, X, groups)
         return logits
 
     @classmethod
@@ -173,7 +184,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
 
     def setup(self, stage: str) -> None:
         use_atomic_writes(self.trainer)
-        self._class_counts, self._loaded_step = None, None
+        self._class_counts, self._loaded_step, self._groups_stage = None, None, None
         self._scores, self._chance_test = {}, ChanceTest()
         if stage != "fit":
             return
@@ -182,7 +193,8 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
         self._class_counts = datasets.ClassCounts.of(loader, self._callback().label_key, sfreq)
         if self.input_info is None:
-            self._build(self._class_counts.info)
+            has_groups = datasets.group_key_of(loader, self._callback().group_key) is not None
+            self._build(self._class_counts.info, has_groups)
         self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
@@ -224,7 +236,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         trainer = attached_trainer(self)  # a user may call this step without one
         loaders = trainer.predict_dataloaders if trainer and trainer.predicting else None
         loader = datasets.nth_loader(loaders, dataloader_idx)
-        logits = self.forward(datasets.batch_trials(batch, loader, self._fitted_info()))
+        logits = self.forward(*self._inputs(batch, loader))
         return logits.cpu().double().softmax(1)
 
     def on_train_start(self) -> None:
@@ -233,6 +245,15 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         options.warn_no_effect(overruled, "the trainer's own FitLayers takes the module's place")
         trains = networks.trains_by_itself(self)
         options.warn_if_idle(own | running, self._defaults, self.trainer.max_epochs, trains)
+
+    def on_validation_start(self) -> None:
+        self._add_groups("val", self.trainer.val_dataloaders)
+
+    def on_test_start(self) -> None:
+        self._add_groups("test", self.trainer.test_dataloaders)
+
+    def on_predict_start(self) -> None:
+        self._add_groups("predict", self.trainer.predict_dataloaders)
 
     def on_validation_epoch_end(self) -> None:
         self._chance_test.finish_epoch()
@@ -259,12 +280,13 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     def get_extra_state(self) -> dict[str, Any]:
         # As part of the state dict, this also comes back from the workers of `ddp_spawn`.
         info = self.input_info and asdict(self.input_info)
-        return {"format_version": FORMAT_VERSION, "description": info}
+        return {"format_version": FORMAT_VERSION, "description": info, "aligns": self._aligns}
 
     def set_extra_state(self, state: Any) -> None:
         # torch calls this before it turns to the children, so it loads the new ones.
-        if state["description"] and DataInfo(**state["description"]) != self.input_info:
-            self._build(DataInfo(**state["description"]))
+        info, aligns = state["description"], state.get("aligns", False)
+        if info and (DataInfo(**info), aligns) != (self.input_info, self._aligns):
+            self._build(DataInfo(**info), aligns)
 
     def load_state_dict(
         self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False
@@ -301,11 +323,11 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             )
         return self.input_info
 
-    def _build(self, info: DataInfo) -> None:
-        self.model, chosen = networks.build_model(self._options(), info)
+    def _build(self, info: DataInfo, aligns: bool) -> None:
+        self.model, chosen = networks.build_model(self._options(), info, aligns)
         self.hparams.update(chosen)  # a checkpoint must keep its meaning if defaults change
         self.loss = networks.build_loss(len(info.classes))
-        self.input_info = info
+        self.input_info, self._aligns = info, aligns
         self.train(self.training).to(self.device)
 
     def _weigh_classes(self) -> None:
@@ -313,9 +335,45 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             weights = self._class_counts.weights(self._fitted_info(), self.hparams["class_weight"])
             self.loss.get_buffer("weight").copy_(weights)
 
+    def _group_key(self) -> int | str | None:
+        key: int | str | None = self.hparams["group_key"]
+        return self._callback().group_key if key is None and attached_trainer(self) else key
+
+    def _add_groups(self, stage: str, loaders: Any) -> None:
+        """Measure the maps of the subjects that a stage brings, once in a run."""
+        layer = self.input_info and networks.alignment_of(self.model)
+        if not layer or stage == self._groups_stage or networks.is_adapted(self.model):
+            return
+        self._groups_stage = stage
+        batches = datasets.each_with_groups(loaders, self._group_key(), self._fitted_info())
+        if any(all_gather(lambda: any(True for _ in batches))):
+            layer.add_groups(batches, group_key=1)
+
+    def _inputs(self, batch: Any, loader: Any) -> tuple[Any, ...]:
+        """Return the arguments of `forward` for a batch."""
+        X = datasets.batch_trials(batch, loader, self._fitted_info())
+        return (X,) if (groups := self._groups(batch, loader)) is None else (X, groups)
+
+    @torch.compiler.disable  # groups may be text
+    def _groups(self, batch: Any, loader: Any) -> np.ndarray | None:
+        """Return the groups that the model aligns. An adapted one takes all for its subject's."""
+        has_groups = datasets.has_groups(batch, loader, key := self._group_key())
+        if not (has_groups or self._aligns) or networks.is_adapted(self.model):
+            return None
+        if not self._aligns:
+            options.warn("This module was fitted without groups, so it does not align them.")
+        elif not has_groups:
+            options.warn(
+                "This module was trained on aligned subjects, but these batches have no groups, so "
+                "they are not aligned. Give group_key or return_groups, or adapt the module."
+            )
+        else:
+            return datasets.batch_groups(batch, loader, key)
+        return None
+
     def _step(self, stage: str, batch: Any, loaders: Any, index: int) -> Tensor:
         loader = loaders if stage == "train" else datasets.nth_loader(loaders, index)
-        logits = self(datasets.batch_trials(batch, loader, self._fitted_info()))
+        logits = self(*self._inputs(batch, loader))
         loss: Tensor = self._loss_and_scores(stage, logits, batch, loader, index)
         return loss
 

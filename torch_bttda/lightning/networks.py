@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_bttda.checks import check_rate, plain, require
+from torch_bttda.checks import check_rate, plain, require, takes_argument
 from torch_bttda.data.info import DataInfo
+from torch_bttda.frontends.alignment import Alignment
 from torch_bttda.lightning.callback import FitLayers
 from torch_bttda.lightning.checkpoint import EXTRA_STATE, check_state
 from torch_bttda.lightning.options import (
@@ -18,6 +19,7 @@ from torch_bttda.lightning.options import (
     NET_OPTIONS,
     listed,
 )
+from torch_bttda.models.decoder import Adaptation
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
 from torch_bttda.nn.base import fitted_layers
@@ -42,14 +44,19 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
     return {**options, "sfreq": sfreq, "backbone_kwargs": options["backbone_kwargs"] or None}
 
 
-def build_model(options: Mapping[str, Any], info: DataInfo) -> tuple[nn.Module, dict[str, Any]]:
-    """Return the unfitted model, and the defaults that it chose, for a checkpoint to keep."""
+def build_model(
+    options: Mapping[str, Any], info: DataInfo, aligns: bool
+) -> tuple[nn.Module, dict[str, Any]]:
+    """Return the unfitted model, and the defaults that it chose, for a checkpoint to keep.
+
+    If it `aligns` groups, it gets an `Alignment`, unless its paradigm brings one.
+    """
+    first: dict[str, nn.Module] = {"alignment": Alignment(whiten=False)} if aligns else {}
     paradigm, backbone = options["paradigm"], options["backbone"]
     if paradigm is None and backbone is None:
         layer = BTTDALayer(**_set(options, LAYER_OPTIONS))
-        return nn.Sequential(
-            OrderedDict(standardize=Standardize(), layer=layer, head=LDAHead())
-        ), {}
+        parts = OrderedDict(first, standardize=Standardize(), layer=layer, head=LDAHead())
+        return nn.Sequential(parts), {}
     rule = "(channels, times) for a backbone or a paradigm"
     require(len(info.shape) == 2, "A trial's shape", rule, tuple(info.shape))
     if paradigm is not None and info.sfreq is None:
@@ -71,7 +78,35 @@ def build_model(options: Mapping[str, Any], info: DataInfo) -> tuple[nn.Module, 
     except TypeError as error:
         raise ValueError(f"backbone_kwargs do not suit {backbone}: {error}") from error
     chosen = {"backbone_input": net.backbone_input, "lda_weight": net.lda_weight}
-    return net, chosen if paradigm else {**chosen, "n_blocks": net.layer.n_blocks}
+    if paradigm:
+        return net, chosen
+    model = nn.Sequential(OrderedDict(first, net=net)) if aligns else net
+    return model, {**chosen, "n_blocks": net.layer.n_blocks}
+
+
+def alignment_of(model: nn.Module) -> Alignment | None:
+    """Return the layer that aligns a model's groups, if it has one."""
+    return next((layer for layer in model.modules() if isinstance(layer, Alignment)), None)
+
+
+def is_adapted(model: nn.Module) -> bool:
+    """Return whether a model has been adapted to a new subject."""
+    return any(
+        isinstance(layer, Adaptation) or (isinstance(layer, Alignment) and layer.is_adapted)
+        for layer in fitted_layers(model)
+        if layer.is_fitted
+    )
+
+
+def run(model: nn.Module, X: torch.Tensor, groups: Any) -> Any:
+    """Return the logits of a model from `build_model`."""
+    if groups is None:
+        return model(X)
+    if isinstance(model, nn.Sequential) and isinstance(model[0], Alignment):
+        return model[1:](model[0](X, groups))
+    if not takes_argument(model, "groups"):
+        raise ValueError("This module was fitted without groups, so it cannot align them.")
+    return model(X, groups=groups)
 
 
 def trains_by_itself(module: nn.Module) -> bool:
@@ -96,7 +131,9 @@ def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: 
             spare = nn.ModuleDict()
             if saved := state[EXTRA_STATE]["description"]:
                 info = DataInfo(**saved)
-                spare["model"] = build_model(options, info)[0]
+                spare["model"] = build_model(
+                    options, info, state[EXTRA_STATE].get("aligns", False)
+                )[0]
                 spare["loss"] = build_loss(len(info.classes))
             ours = {k: v for k, v in state.items() if k.partition(".")[0] in ("model", "loss")}
             spare.load_state_dict(ours, strict)

@@ -14,7 +14,7 @@ FIT_OPTIONS = (*LAYER_OPTIONS, "sfreq")
 NET_OPTIONS = ("backbone", "backbone_kwargs", "backbone_input", "lda_weight")
 MODEL_OPTIONS = ("paradigm", *NET_OPTIONS)
 OPTIMIZER_OPTIONS = ("lr", "weight_decay")
-CALLBACK_OPTIONS = ("unfreeze_at", "lr_factor", "refit_every")
+CALLBACK_OPTIONS = ("unfreeze_at", "lr_factor", "refit_every", "group_key")
 
 
 class RemembersGiven:
@@ -141,7 +141,7 @@ def settled_options(
     defaults: Mapping[str, Any],
 ) -> dict[str, Any]:
     """Return the options to go on with: the checkpoint's, unless others are given and can apply."""
-    training = (*OPTIMIZER_OPTIONS, "class_weight")
+    training = (*OPTIMIZER_OPTIONS, "class_weight", "group_key")
     # Lightning's tuner sets a rate after the module is built.
     given = {*given, *differing(own, defaults, training)}
     given -= {name for name in (*FIT_OPTIONS, *MODEL_OPTIONS) if own[name] is None}

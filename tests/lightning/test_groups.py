@@ -1,0 +1,116 @@
+"""Training on aligned subjects, and scoring new ones, in Lightning and with the command."""
+
+import copy
+
+import numpy as np
+import pytest
+import torch
+from lightning.pytorch import LightningModule
+from lightning_kit import loader, trainer
+from subjects import cohort
+from torch.utils.data import DataLoader
+
+from torch_bttda import Alignment, BTTDAHead, adapt_layers, fit_layers
+from torch_bttda.cli import main
+from torch_bttda.lightning import BTTDAModule, FitLayers
+
+X, y, SUBJECTS = map(torch.as_tensor, cohort())
+OLD = SUBJECTS < 3
+TRAIN, NEW = (loader(X[rows], y[rows], SUBJECTS[rows]) for rows in (OLD, ~OLD))
+
+
+class Own(LightningModule):
+    def __init__(self, passes_groups=True):
+        super().__init__()
+        self.align, self.head = Alignment(), BTTDAHead(trainable=True)
+        self.passes_groups = passes_groups
+
+    def forward(self, X, groups=None):
+        return self.head(self.align(X, groups))
+
+    def training_step(self, batch):
+        logits = self(batch["X"], batch["subject"] if self.passes_groups else None)
+        return torch.nn.functional.cross_entropy(logits, batch["y"])
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.0)
+
+
+def named_subjects():
+    rows = zip(X, y, SUBJECTS.tolist(), strict=True)
+    return DataLoader([{"X": a, "y": b, "subject": f"s{c}"} for a, b, c in rows], 32, True)
+
+
+def test_the_callback_fits_what_fit_layers_fits():
+    module, names = Own(), [f"s{k}" for k in SUBJECTS.tolist()]
+    trainer(FitLayers(group_key="subject", refit_every=1), max_epochs=2).fit(
+        module, named_subjects()
+    )
+    expected = fit_layers(Own(), X, y, groups=names)
+    torch.testing.assert_close(module(X, names), expected(X, names), atol=0.02, rtol=0.01)
+
+
+def test_a_step_that_keeps_the_groups_back_gets_a_warning():
+    with pytest.warns(UserWarning, match="calls Alignment without groups"):
+        trainer(FitLayers(group_key="subject")).fit(Own(passes_groups=False), named_subjects())
+
+
+@pytest.mark.filterwarnings("ignore:The fit ends at chance")
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"backbone": "EEGNet", "backbone_kwargs": {"pool2_kernel_size": 2}},
+        {"paradigm": "imagery", "sfreq": 48.0},
+        {"paradigm": "erp", "sfreq": 48.0, "backbone": "EEGNet"},
+    ],
+    ids=["layers", "net", "decoder", "net with a paradigm"],
+)
+def test_a_module_aligns_its_own_and_new_subjects(options, tmp_path):
+    module, run = BTTDAModule(group_key=2, **options), trainer()
+    run.fit(module, TRAIN, NEW)
+    run.save_checkpoint(tmp_path / "a.ckpt")
+    loaded = BTTDAModule.load_from_checkpoint(tmp_path / "a.ckpt")
+    state = copy.deepcopy(loaded.model.state_dict())
+
+    # Aligned, a subject's probabilities do not depend on the gains of its channels.
+    expected = torch.cat(trainer().predict(module, NEW))
+    louder = loader(X[~OLD] * torch.tensor([[9], [1], [0.2], [3]]), 0 * y[~OLD], SUBJECTS[~OLD])
+    found = torch.cat(trainer().predict(loaded, louder))
+    torch.testing.assert_close(found, expected, atol=2e-3, rtol=0)
+    assert expected.std(0)[0] > 1e-3
+    torch.testing.assert_close(loaded.model.state_dict(), state)
+
+    with pytest.warns(UserWarning, match="these batches have no groups"):
+        trainer().predict(loaded, loader(X[~OLD]))
+    loaded.model = adapt_layers(loaded.model, X[~OLD], y[~OLD])
+    found = torch.cat(trainer().predict(loaded, NEW))
+    torch.testing.assert_close(found, loaded.eval()(X[~OLD]).detach().double().softmax(1))
+
+
+def test_a_module_that_was_fitted_without_groups_says_so():
+    module = BTTDAModule()
+    trainer().fit(module, loader(X, y), loader(X, y))
+    module.hparams["group_key"] = 2
+    with pytest.warns(UserWarning, match="fitted without groups"):
+        trainer().predict(module, NEW)
+
+
+def test_the_command_aligns_its_files(tmp_path):
+    (tmp_path / "old").mkdir()
+    for subject, name in enumerate(["old/a", "old/b", "old/c", "new"]):
+        rows = subject == SUBJECTS
+        np.savez(tmp_path / f"{name}.npz", X=X[rows], y=y[rows], sfreq=48.0)
+    gains = torch.tensor([[9], [1], [0.2], [3]])
+    np.savez(tmp_path / "louder.npz", X=X[~OLD] * gains, sfreq=48.0)
+    options = ["--data.return_groups=true", "--data.test_share=0", "--trainer.max_epochs=1"]
+    main(["fit", "--model.paradigm=erp", "--data.path=old", *options])
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+
+    def probabilities(name):
+        main(["predict", f"--ckpt_path={checkpoint}", f"--data.path={name}.npz", "--output=p.csv"])
+        return np.genfromtxt("p.csv", delimiter=",", names=True)["probability_1"]
+
+    expected = probabilities("new")
+    np.testing.assert_allclose(probabilities("louder"), expected, atol=2e-3)
+    assert ((expected > 0.5) == y[~OLD].numpy()).mean() > 0.7
