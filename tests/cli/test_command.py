@@ -179,7 +179,7 @@ def test_a_new_run_starts_from_a_checkpoints_weights(saved, recording):
     "words",
     [
         "test --model.lr=0.5 --model.unfreeze_at=3 --optimizer=SGD --weights_only=false",
-        "predict --data.val_share=0.5 --data.y_key=y --return_predictions=true",
+        "predict --data.val_share=0.5 --data.groups_key=y --return_predictions=true",
         "fit --seed_everything=3 --init_from=a.ckpt --model.theta=0.5",
     ],
 )
@@ -207,8 +207,8 @@ def test_several_files_from_a_shell_and_one_held_out():
     assert float(values[header.index("test_accuracy")]) == pytest.approx(right)
     command("predict", "--ckpt_path", only_checkpoint(), "--data.path=[ab]*.npz")
     header, *rows = table("predictions.csv")
-    assert header[-1] == "file"
-    assert [(Path(r[-1]).name, int(r[0])) for r in rows] == [
+    assert header[4] == "file"
+    assert [(Path(r[4]).name, int(r[0])) for r in rows] == [
         (f, n) for f in files[:2] for n in range(50)
     ]
 

@@ -73,6 +73,7 @@ COMMAND = {
     "weights_only": "test_options_that_a_command_does_not_use",
     "return_predictions": "test_options_that_a_command_does_not_use",
     "verbose": "test_scoring_needs_only_the_checkpoint",
+    "columns": "test_the_files_own_columns",
     "output": "test_predict_on_a_new_file_without_labels",
 }
 

@@ -75,12 +75,13 @@ def _adapted(path: str, data: RecordingSet, *, labelled: bool) -> dict[str, Any]
 
     checkpoint = {key: value for key, value in checkpoint.items() if key not in RUN_STATE}
     earlier = checkpoint.get(TrialsDataModule.__qualname__, {})
+    y_key = (data.file_options if labelled else earlier.get("options", {})).get("y_key")
     # It names no recording, so that a test gets new trials, and warns of these.
     checkpoint[TrialsDataModule.__qualname__] = {
         "description": asdict(info),
         "fingerprint": "",
         **seen_trials(earlier, data.trial_hashes(info) if labelled else None),
         "is_simulated": False,
-        "options": {},
+        "options": {"y_key": y_key},
     }
     return {**checkpoint, "state_dict": module.state_dict()}

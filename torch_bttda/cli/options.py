@@ -50,7 +50,7 @@ OPTIONS = {
     "data.test_path": Option(RUNNING, describes_files=True),
     "data.sfreq": Option(READING, describes_files=True),
     "data.x_key": Option(READING, describes_files=True),
-    "data.y_key": Option((*SCORING, "adapt"), describes_files=True),
+    "data.y_key": Option(READING, describes_files=True),
     "data.groups_key": Option(RUNNING, describes_files=True),
     "data.return_groups": Option(RUNNING),
     "data.trial_axis": Option(READING, describes_files=True),

@@ -111,6 +111,12 @@ class Command(OpenCLI):
         self.subcommand_parser("predict").add_argument(
             "--output", type=str, default="predictions.csv", help="The CSV file to write."
         )
+        self.subcommand_parser("predict").add_argument(
+            "--columns",
+            type=str,
+            nargs="+",
+            help="The files' variables or metadata columns to copy into it, such as a trial id.",
+        )
         self.subcommand_parser("fit").add_argument(
             "--init_from",
             type=str | None,
@@ -139,7 +145,8 @@ class Command(OpenCLI):
         trainer = super().instantiate_trainer(**kwargs)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         if self.subcommand == "predict":
-            callbacks.append(PredictionWriter(given["output"]))
+            state = self.checkpoint.get(TrialsDataModule.__qualname__, {})
+            callbacks.append(PredictionWriter(given["output"], given["columns"] or (), state))
         if self.subcommand == "fit":
             seed = self.checkpoint.get(SEED) if given["ckpt_path"] else given[SEED]
             record = {optimizers.RECORD: optimizers.record(self.optimizers), SEED: seed}

@@ -4,15 +4,17 @@ import codecs
 import os
 import re
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torch_bttda.checks import needs_extra, require
+from torch_bttda.data.events import event_names
 from torch_bttda.data.labels import as_labels
 from torch_bttda.data.recording import Recording, naming_file
 from torch_bttda.io.eeglab import VARIABLES, EpochEvents, holds_epochs
@@ -117,14 +119,43 @@ def read_file(
         raise FileNotFoundError(f"There is no recording at '{path}'.")
     with naming_file(path):
         if name.endswith((".npz", ".mat")):
-            arrays = _read_npz(path) if name.endswith(".npz") else _read_mat(path)
             keys, axes = (x_key, y_key, groups_key), (trial_axis, channel_axis)
-            return Variables(path, arrays).recording(*keys, *axes, labelled=labelled)
+            return _read_variables(path).recording(*keys, *axes, labelled=labelled)
         options = {"x_key": x_key, "trial_axis": trial_axis, "channel_axis": channel_axis}
         if given := [option for option, value in options.items() if value is not None]:
             message = f"{given} have no effect on '{path}': epochs know their own axes."
             warnings.warn(message, stacklevel=3)
         return _from_epochs(path, y_key, groups_key, labelled=labelled)
+
+
+def column_reader(path: str, n_trials: int) -> Callable[[str | None], list[Any]]:
+    """Return a function that gives a file's variable or column as a value for each trial.
+
+    Unlike labels, the values may be fractions, and are None where they are missing. For the key
+    None it gives the labels, if the file leaves no doubt which those are.
+    """
+    file = Path(path)
+    with naming_file(path):
+        if file.name.lower().endswith((".npz", ".mat")):
+            raw = partial(_read_variables(file).column, n_trials=n_trials)
+        else:
+            raw = partial(_epochs_column, *_read_epochs(file))
+
+    def read(key: str | None) -> list[Any]:
+        with naming_file(path):
+            values = list(raw(key))
+            if len(values) != n_trials or any(map(np.ndim, values)):
+                raise ValueError(f"{key!r} must have one value for each of the {n_trials} trials.")
+        return [None if value != value else _plain(value) for value in values]
+
+    return read
+
+
+def _plain(value: Any) -> Any:
+    """Return bytes as text, and a whole number as an integer, which MATLAB stores as a float."""
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    return int(value) if isinstance(value, float | np.floating) and value.is_integer() else value
 
 
 def is_recording(path: Path) -> bool:
@@ -161,6 +192,10 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise ValueError(
             f"'{path}' cannot be read as {kind}: it is truncated or of another kind ({error})."
         ) from error
+
+
+def _read_variables(path: Path) -> Variables:
+    return Variables(path, (_read_npz if path.name.lower().endswith(".npz") else _read_mat)(path))
 
 
 def _read_npz(path: Path) -> dict[str, np.ndarray | None]:
@@ -202,31 +237,36 @@ def _from_epochs(
 ) -> Recording:
     epochs, eeglab = _read_epochs(path)
     recording = read_epochs([epochs])[0]
-    X = recording.X
 
-    def column(key: str) -> np.ndarray:
-        if eeglab is None:
-            columns = [] if epochs.metadata is None else list(epochs.metadata)
-            if key not in columns:
-                raise ValueError(
-                    f"The metadata of '{path}' have no column {key!r}, only {columns}."
-                )
-            return as_labels(epochs.metadata[key], len(X))
+    def checked(key: str | None) -> np.ndarray:
+        values = _epochs_column(epochs, eeglab, key)
+        try:
+            return as_labels(values, len(recording))
+        except ValueError as error:
+            kind = "column" if eeglab is None else "field"
+            raise ValueError(f"The {kind} {key!r} of '{path}' cannot be used. {error}") from None
+
+    y = checked(y_key) if labelled else None
+    groups = None if groups_key is None else checked(groups_key)
+    info = replace(recording.info, event_id=None)
+    return Recording(recording.X, info, y, groups=groups, path=str(path))
+
+
+def _epochs_column(epochs: Any, eeglab: EpochEvents | None, key: str | None) -> Any:
+    """Return a column of the metadata or a field of EEGLAB's events, or else the events' names."""
+    if eeglab is not None:
+        if key is None:
+            return eeglab.types()
         field = key if key in eeglab.fields else key.removeprefix("event")
         if field not in eeglab.fields:
-            raise ValueError(f"The events of '{path}' have no field {key!r}, only {eeglab.fields}.")
-        try:
-            return eeglab.types() if field == "type" else as_labels(eeglab.column(field), len(X))
-        except ValueError as error:
-            raise ValueError(f"The field {key!r} of '{path}' cannot be used. {error}") from None
-
-    y = None
-    if labelled and y_key is not None:
-        y = column(y_key)
-    elif labelled:
-        y = recording.event_names() if eeglab is None else eeglab.types()
-    groups = None if groups_key is None else column(groups_key)
-    return Recording(X, replace(recording.info, event_id=None), y, groups=groups, path=str(path))
+            raise ValueError(f"The events have no field {key!r}, only {eeglab.fields}.")
+        return eeglab.types() if field == "type" else eeglab.column(field)
+    if key is None:
+        return event_names(epochs.events[:, 2], epochs.event_id)
+    if key not in (columns := [] if epochs.metadata is None else list(epochs.metadata)):
+        raise ValueError(f"The metadata have no column {key!r}, only {columns}.")
+    column = epochs.metadata[key]
+    return column.astype(object).where(column.notna(), None).tolist()
 
 
 def _read_epochs(path: Path) -> tuple[Any, EpochEvents | None]:

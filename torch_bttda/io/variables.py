@@ -22,7 +22,8 @@ _CHANNELS = ("ch_names", "chanlocs.labels", "label", "clab", "channels", "channe
 _TIMES, _FREQUENCIES = ("times", "time"), ("freqs", "freq", "frequencies")
 # What the name of a vector says that it describes. The channels are tried first.
 _OF_CHANNELS = re.compile(r"(^|[._])(chs?|chan\w*|sensors?|electrodes?|bads?)([._]|$)", re.I)
-_OF_TRIALS = re.compile(r"(^|[._])y(_|$)|label|target|class|event|mark|cond|trig|stim|trial", re.I)
+_OF_LABELS = re.compile(r"(^|[._])y(_|$)|label|target|class", re.I)
+_OF_TRIALS = re.compile(rf"{_OF_LABELS.pattern}|event|mark|cond|trig|stim|trial", re.I)
 _COLUMN = re.compile(r"(.+)\[(-?\d+)\]")
 
 
@@ -69,10 +70,20 @@ class Variables:
         )
         groups = None
         if groups_key is not None:
-            groups = self._per_trial(groups_key, "groups_key")
-            groups = as_labels(groups.repeat(len(X)) if len(groups) == 1 else groups, len(X))
+            groups = as_labels(self.column(groups_key, len(X), "groups_key"), len(X))
         labels = as_labels(y, len(X)) if labelled else None
         return Recording(trials, info, labels, groups=groups, path=str(self.path))
+
+    def column(self, key: str | None, n_trials: int, option: str = "columns") -> np.ndarray:
+        """Return a variable with a value for each trial, or with one that holds for all of them.
+
+        Without a key it is the labels, provided that their name says what they are.
+        """
+        name = self._labels_key(key, (n_trials,))
+        if key is None and not _OF_LABELS.search(name):
+            raise self._error("does not make clear which variable holds the labels: set y_key")
+        values = self._per_trial(name, option)
+        return values.repeat(n_trials) if len(values) == 1 else values
 
     def _get(self, key: str) -> np.ndarray:
         if key not in self.arrays:

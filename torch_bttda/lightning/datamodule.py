@@ -184,6 +184,7 @@ class TrialsDataModule(DataModule, RemembersGiven):
             "description": asdict(self._info()),
             "fingerprint": data.fingerprint(),
             **seen_trials(earlier, data.trial_hashes(self._info())[parts == 0]),
+            "recordings": data.sizes(),
             "parts": torch.from_numpy(parts),
             "is_simulated": data.is_simulated,
             "options": self._options_in_force(),
@@ -301,3 +302,8 @@ class TrialsDataModule(DataModule, RemembersGiven):
         return DataLoader(
             dataset, batch_size=self.batch_size, sampler=sampler, num_workers=self.num_workers
         )
+
+
+def recordings_of(data: TrialsDataModule) -> RecordingSet:
+    """Return the recordings of a data module, for the command to report on."""
+    return data._data()

@@ -1,7 +1,7 @@
 """The recordings of a data module, as one sequence of trials that is read when first needed."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -81,7 +81,6 @@ class RecordingSet:
 
     def fingerprint(self) -> str:
         """Return a hash that tells these recordings, in their order, from all others."""
-        self.read()
         joined = "".join(digests := self._digests())
         return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
@@ -146,12 +145,35 @@ class RecordingSet:
 
     def trial_hashes(self, model: DataInfo) -> Tensor:
         """Return a 64-bit hash of each trial as a model reads it, whichever file it is in."""
-        X = self.trials(model, labelled=True)
+        X = self.trials(model, labelled=False)
         if "hashes" not in self._cache:
             each = (hashlib.sha256(trial.float().numpy().tobytes()).digest()[:8] for trial in X)
             self._cache["hashes"] = torch.tensor(np.frombuffer(b"".join(each), np.int64))
         hashes: Tensor = self._cache["hashes"]
         return hashes
+
+    def sizes(self) -> dict[str, int]:
+        """Return the hash of each recording, in their order, and how many trials it has."""
+        return dict(zip(self._digests(), map(len, self._recordings), strict=True))
+
+    def parts_in(self, state: Mapping[str, Any], model: DataInfo) -> np.ndarray:
+        """Return each trial's index in `PARTS` by a data module's saved state, or -1 if unknown.
+
+        A trial that the model has learnt from, in whichever run or file, is a training trial.
+        """
+        saved = state["parts"].cpu().numpy().astype(int) if "parts" in state else np.empty(0, int)
+        # Formats 1 and 2 have no hash of each recording, and so know only the whole set again.
+        is_same = state.get("fingerprint") == self.fingerprint()
+        sizes = state.get("recordings", self.sizes() if is_same else {})
+        known = dict(
+            zip(sizes, np.split(saved, np.cumsum([*sizes.values()], dtype=int)), strict=False)
+        )
+        pairs = zip(self._digests(), self._recordings, strict=True)
+        parts = np.concatenate([known.get(digest, np.full(len(r), -1)) for digest, r in pairs])
+        if "seen_trials" in state:
+            is_seen = torch.isin(self.trial_hashes(model), state["seen_trials"].cpu())
+            parts[is_seen.numpy()] = PARTS.index("train")
+        return parts
 
     def origin(self, rows: list[int]) -> str:
         """Return words that name the files of some trials, if there are several files."""
