@@ -94,8 +94,7 @@ def test_a_trial_that_an_earlier_run_learnt_from_is_never_a_test_trial():
     own = np.array(["train", "validation", "test"])[parts]
     assert predict(checkpoint="b.ckpt")["split"] == texts(np.where(first == "train", first, own))
     main(["adapt", "--ckpt_path=a.ckpt", "--data.path=day1.npz"])
-    table = predict("--data.path", "day1.npz", "day2.npz", checkpoint="adapted.ckpt")
-    assert table["split"] == ["train"] * 40 + [""] * 40
+    assert "split" not in predict("--data.path=day[01].npz", checkpoint="adapted.ckpt")
 
 
 def test_true_labels_are_those_of_the_models_task_and_never_a_guess():
