@@ -32,7 +32,8 @@ def main(args: list[str]) -> None:
         rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
         file_options = {name: options.get(f"data.{name}") for name in FILE_OPTIONS}
         data = RecordingSet(None, absolute(options["data.path"]), None, file_options, rate, 0)
-        checkpoint = _adapted(options["ckpt_path"], data, labelled=not options["unlabelled"])
+        named = {"backbone": options["model.backbone"]} if options["model.backbone"] else {}
+        checkpoint = _adapted(options["ckpt_path"], data, named, labelled=not options["unlabelled"])
         with atomic_write(output, overwrite=False) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
     n_trials = sum(map(len, data.read(labelled=False)))
@@ -47,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--data.path", required=True, nargs="+", help="The new recordings.")
     parser.add_argument("--output", default="adapted.ckpt", help="The new checkpoint.")
     parser.add_argument("--unlabelled", action="store_true", help="Read no labels.")
+    parser.add_argument("--model.backbone", help="The checkpoint's, if that is an import path.")
     hints = get_type_hints(TrialsDataModule.__init__)
     for name in used_by("adapt", "data"):
         if name != "path":
@@ -55,9 +57,11 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _adapted(path: str, data: RecordingSet, *, labelled: bool) -> dict[str, Any]:
+def _adapted(
+    path: str, data: RecordingSet, named: dict[str, str], *, labelled: bool
+) -> dict[str, Any]:
     checkpoint = read_checkpoint(path)
-    module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu")
+    module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu", **named)
     if module.input_info is None:
         raise ValueError(f"'{path}' holds a model that was never fitted.")
     # Adapting takes care of another unit and of missing channels, which the model then records.

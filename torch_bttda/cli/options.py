@@ -17,6 +17,7 @@ from torch_bttda.cli.optimizers import RECORD, described, record
 from torch_bttda.io.files import absolute, find_files
 from torch_bttda.lightning.datamodule import SPLIT_OPTIONS, TrialsDataModule
 from torch_bttda.lightning.module import BTTDAModule
+from torch_bttda.lightning.networks import require_named
 from torch_bttda.lightning.options import (
     CALLBACK_OPTIONS,
     FIT_OPTIONS,
@@ -99,6 +100,7 @@ def saved_options(checkpoint: Mapping[str, Any], given: Any) -> dict[str, dict[s
     elif given["data"]["test_path"] is not None:
         data.pop("test_share", None)
     model = recorded_options(checkpoint, defaults_of(BTTDAModule))
+    require_named(model["backbone"], given["model"]["backbone"])
     if given["ckpt_path"] is None and checkpoint.get(RECORD, {}).get("optimizer"):
         # A new run does not inherit `--optimizer`, whose rate would not suit AdamW.
         model = {name: value for name, value in model.items() if name not in OPTIMIZER_OPTIONS}

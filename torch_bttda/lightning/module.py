@@ -54,7 +54,8 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         Modes whose noise is stationary: [-1] for the time of ERPs, which is the default only
         with a backbone.
     backbone : str, optional
-        The name of a braindecode model, such as EEGNet, to make the model a BTTDANet.
+        The name of a braindecode model, such as EEGNet, or the import path of a class, such as
+        my_package.MyNet, to make the model a BTTDANet. Beside a checkpoint, a path is given again.
     backbone_kwargs : dict, optional
         The backbone's arguments, as plain values.
     backbone_input : str, optional
@@ -167,7 +168,8 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             check_file(checkpoint_path)
         options.warn_unknown(cls, kwargs)
         late = {name: kwargs.pop(name) for name in FIT_OPTIONS if name in kwargs}
-        module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
+        with networks.loading_with(kwargs.get("backbone")):
+            module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
         options.warn_already_fitted(late, module.hparams)
         return module
 
@@ -250,6 +252,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_checkpoint(checkpoint, "This checkpoint")
         saved = options.recorded_options(checkpoint, self._defaults)
+        networks.require_named(saved["backbone"], self.hparams["backbone"])
         self._loading = options.settled_options(
             self._options(), self.given_options, saved, self._defaults
         )

@@ -1,7 +1,10 @@
 """The model that the options of `BTTDAModule` describe."""
 
+import pkgutil
 from collections import OrderedDict
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -27,6 +30,8 @@ from torch_bttda.nn.standardize import Standardize
 from torch_bttda.nn.state import LoadError
 
 PARADIGMS = {"erp": ERPNet, "imagery": ImageryNet}
+# Lightning hands a checkpoint's options to the constructor as if the user had given them.
+_is_backbone_from_file = ContextVar("is_backbone_from_file", default=False)
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -36,6 +41,9 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
         require(options[name] in choices, name, f"one of {choices}", options[name])
     is_used = options["backbone"] is not None or not options["backbone_kwargs"]
     require(is_used, "backbone_kwargs", "given with a backbone", options["backbone_kwargs"])
+    if _is_backbone_from_file.get():
+        require_named(options["backbone"], None)
+    _imported(options["backbone"])
     BTTDALayer(**_set(options, LAYER_OPTIONS))
     FitLayers(**_set(options, CALLBACK_OPTIONS))
     sfreq = None if options["sfreq"] is None else check_rate(options["sfreq"])
@@ -66,6 +74,7 @@ def build_model(options: Mapping[str, Any], info: DataInfo) -> tuple[nn.Module, 
 
     (n_chans, n_times), n_classes = info.shape, len(info.classes)
     given = _set(options, (*NET_OPTIONS, *(("paradigm",) if paradigm else LAYER_OPTIONS)))
+    given["backbone"] = _imported(backbone)
     try:
         net = BTTDANet(n_chans, n_classes, n_times, sfreq=info.sfreq, **given)
     except TypeError as error:
@@ -107,6 +116,45 @@ def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: 
             "This state is damaged, or is that of a BTTDAModule with another backbone, paradigm or "
             f"other settings than this one, which has {kind}: {cause}"
         ) from error
+
+
+def require_named(saved: Any, named: Any) -> None:
+    """Refuse a checkpoint whose backbone is an import path, unless the user has `named` one."""
+    if named is None and _is_import_path(saved):
+        raise LoadError(
+            f"The checkpoint's backbone is {saved!r}, and nothing is imported on a file's word. If "
+            f"you trust that code, name it again: backbone={saved!r}, or --model.backbone {saved}."
+        )
+
+
+@contextmanager
+def loading_with(backbone: Any) -> Iterator[None]:
+    """Apply `require_named` to a module that is built from a checkpoint and a given backbone."""
+    token = _is_backbone_from_file.set(backbone is None)
+    try:
+        yield
+    finally:
+        _is_backbone_from_file.reset(token)
+
+
+def _is_import_path(backbone: Any) -> bool:
+    return isinstance(backbone, str) and "." in backbone and not backbone.startswith("braindecode.")
+
+
+def _imported(backbone: Any) -> Any:
+    """Return the class that an import path names, and any other backbone as it is."""
+    if not _is_import_path(backbone):
+        return backbone
+    try:
+        kind = pkgutil.resolve_name(backbone)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise ValueError(
+            f"backbone={backbone!r} cannot be imported: {error}. Its package must be installed, or "
+            "in a folder of PYTHONPATH."
+        ) from error
+    is_model = isinstance(kind, type) and issubclass(kind, nn.Module)
+    require(is_model, "backbone", "the import path of a subclass of nn.Module", backbone)
+    return kind
 
 
 def _set(options: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
