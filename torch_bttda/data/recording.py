@@ -25,7 +25,8 @@ class Recording:
     Attributes
     ----------
     X : Tensor, shape (trials, *info.shape)
-        It may share memory with the user's array, so it must never be written to.
+        It may share memory with the user's array, so it must never be written to. Where a caller
+        has asked for a lazy recording, it may be `io.windows.Windows` instead of a tensor.
     info : DataInfo
     y, weights, groups : ndarray of shape (trials,), or None
         The labels, the sample weights, and each trial's subject, session or run.
@@ -98,7 +99,9 @@ class Recording:
         subject = "The trials" if self.path is None else f"The trials of '{self.path}'"
         model.warn_if_other_unit(self.info.amplitude, subject)
         X = self.X
-        if picks is not None:
+        if picks is not None and not isinstance(X, Tensor):
+            X = X.index_select(1, torch.tensor(picks))
+        elif picks is not None:
             X = X[:, picks]
             X[:, [index for index, place in enumerate(picks) if place < 0]] = 0
         model.warn_if_flat(X, subject)

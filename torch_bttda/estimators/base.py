@@ -19,7 +19,6 @@ from torch_bttda.core.precision import full_precision
 from torch_bttda.data.devices import (
     Device,
     chunk_size,
-    split,
     streaming_if_short,
     to_device,
     usable_device,
@@ -33,6 +32,7 @@ from torch_bttda.fitting.driver import check_sizes, fit_unfitted
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.io.epochs import mne_parts
 from torch_bttda.io.reading import as_recording, as_recording_for, as_trials
+from torch_bttda.io.windows import each_chunk
 from torch_bttda.nn.base import unfitted_layers, warn_once
 from torch_bttda.nn.state import FORMAT_VERSION, check_version
 
@@ -71,10 +71,10 @@ class ModuleEstimator(BaseEstimator):
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
             The training trials.
         y : array of shape (trials,)
-            Labels. For Epochs, the event codes by default.
+            Labels. By default the event codes of Epochs, or the targets of a dataset.
         sample_weight : array of shape (trials,), optional
             A trial counts as that many repeats; 0 leaves it out.
 
@@ -84,7 +84,7 @@ class ModuleEstimator(BaseEstimator):
         """
         with self._draft() as draft:
             check_sizes(module := draft.build_module(), X)
-            recording = as_recording_for(module, X, y, sample_weight=sample_weight)
+            recording = as_recording_for(module, X, y, sample_weight=sample_weight, lazy=True)
             draft._describe_input(X, y, recording)
             draft._fit_recording(recording)
         return self
@@ -178,7 +178,7 @@ class ModuleEstimator(BaseEstimator):
 
     def _read_to_apply(self, X: Any, y: Any = None, **given: Any) -> Recording:
         """Return trials that the fitted module can take."""
-        return self._read_matched(X, y, **given)
+        return self._read_matched(X, y, lazy=True, **given)
 
 
 class ModuleClassifier(ClassifierMixin, ModuleEstimator):
@@ -189,7 +189,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
 
         Returns
         -------
@@ -204,7 +204,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
 
         Returns
         -------
@@ -218,7 +218,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
 
         Returns
         -------
@@ -233,7 +233,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
         y : array of shape (trials,)
             The true labels. For Epochs, by default the events, which are matched by name.
         sample_weight : array of shape (trials,), optional
@@ -251,7 +251,8 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
                 f"these epochs' event codes, {np.unique(labels).tolist()}. Pass y to score it.",
                 stacklevel=2,
             )
-        predicted = self.predict(X if hasattr(X, "columns") else recording.X)
+        is_read = isinstance(recording.X, Tensor) and not hasattr(X, "columns")
+        predicted = self.predict(recording.X if is_read else X)
         if labels.dtype.kind == predicted.dtype.kind == "S":  # scikit-learn takes no bytes
             labels, predicted = (np.char.decode(a, "latin-1") for a in (labels, predicted))
         return float(accuracy_score(labels, predicted, sample_weight=recording.weights))
@@ -276,13 +277,13 @@ def read_labelled(
 
 
 def read_unlabelled(estimator: ModuleEstimator, X: Any) -> Tensor:
-    """Return trials that a fitted estimator can take."""
+    """Return trials that a fitted estimator can take. Those of a dataset are not read yet."""
     check_is_fitted(estimator, "module_")
     if hasattr(X, "columns"):
         validate_data(estimator, X, skip_check_array=True, reset=False)
     if isinstance(X, list | tuple) and not X:
         return torch.empty(0, *estimator.input_shape_)
-    trials = estimator._read_to_apply(X).X
+    trials = estimator._read_to_apply(X, labelled=False).X
     if fitted := estimator._info.event_id:
         consequence = f"The model answers in the codes of its fit, {fitted}"
         warn_if_renumbered([fitted, *(part.event_id for part in mne_parts(X))], consequence)
@@ -294,13 +295,13 @@ def run_module(estimator: ModuleEstimator, X: Tensor, step: Step | None = None) 
     like, step = next(estimator.module_.parameters()), step or estimator.module_
     dtype = torch.promote_types(X.dtype, like.dtype)
     with full_precision(), evaluating(estimator.module_):
-        chunks = split(X, chunk_size(like.new_empty(X.shape[1:])))
+        chunks = each_chunk(X, size := chunk_size(like.new_empty(X.shape[1:])))
         output = torch.cat([step(to_device(chunk, like.device, dtype)).cpu() for chunk in chunks])
     if not output.isfinite().all():
+        peak = max(float(chunk.abs().max()) for chunk in each_chunk(X, size))
         raise ValueError(
-            f"The output is not finite in {output.dtype}, for X as large as "
-            f"{float(X.abs().max()):g}. X must be in the unit of the fit, and the weights of "
-            "module_ finite."
+            f"The output is not finite in {output.dtype}, for X as large as {peak:g}. X must be in "
+            "the unit of the fit, and the weights of module_ finite."
         )
     if step is estimator.module_:
         estimator._info.warn_if_other_unit(typical_amplitude(X))

@@ -18,6 +18,7 @@ from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.fitting.driver import check_sizes
 from torch_bttda.io.epochs import describe_epochs, mne_parts, peek_shape
 from torch_bttda.io.reading import as_recording
+from torch_bttda.io.windows import is_windows, window_shape, window_subjects
 from torch_bttda.models.decoder import require_statistics
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.folds import MIN_TRIALS
@@ -57,12 +58,13 @@ class _Decoder(ModuleClassifier):
 
         Parameters
         ----------
-        X : array of shape (trials, channels, times), or Epochs
+        X : array of shape (trials, channels, times), Epochs, or braindecode dataset
             The training trials.
         y : array of shape (trials,)
-            Labels. For Epochs, the event codes by default.
+            Labels. By default the event codes of Epochs, or the targets of a dataset.
         groups : array of shape (trials,), optional
             Subjects or sessions. They are aligned to one another, and inner folds keep them whole.
+            For a braindecode dataset of several subjects, these by default.
         sample_weight : array of shape (trials,), optional
             How much each trial counts beside the others; 0 leaves it out.
         subjects : array of shape (trials,), optional
@@ -82,6 +84,7 @@ class _Decoder(ModuleClassifier):
         if (X_target_labeled is None) != (y_target_labeled is None):
             raise ValueError("X_target_labeled and y_target_labeled must be given together.")
         groups = groups if subjects is None else subjects
+        groups = window_subjects(X) if groups is None else groups
         with self._draft() as draft:
             recording = draft._read_for_fit(X, y, sample_weight, groups)
             draft._fit_recording(recording)
@@ -100,7 +103,7 @@ class _Decoder(ModuleClassifier):
 
         Parameters
         ----------
-        X : array of shape (trials, channels, times), or Epochs
+        X : array of shape (trials, channels, times), Epochs, or braindecode dataset
             The calibration trials. Flat, bad or missing channels are left out with a warning, and
             so are flat, saturated or absurdly large trials.
         y : array of shape (trials,), optional
@@ -129,7 +132,7 @@ class _Decoder(ModuleClassifier):
 
         Parameters
         ----------
-        X : array of shape (trials, channels, times), or Epochs
+        X : array of shape (trials, channels, times), Epochs, or braindecode dataset
             The new trials. Flat, saturated or absurdly large ones are skipped with a warning.
         y : array of shape (trials,), optional
             Labels, of any number of the classes. Without `y`, not even Epochs' events are used.
@@ -176,7 +179,8 @@ class _Decoder(ModuleClassifier):
             parts = mne_parts(X)
             self._set_rate(describe_epochs(parts[0]) if parts else DataInfo(shape=list(shape)))
             check_sizes(self.build_module(), X)
-        recording = as_recording(X, y, sample_weight=sample_weight, groups=groups).in_one_unit()
+        recording = as_recording(X, y, sample_weight=sample_weight, groups=groups, lazy=True)
+        recording = recording.in_one_unit()
         self._describe_input(X, y, recording)
         self._info = replace(self._info, dead_channels=flat_channels(recording.X))
         self._set_rate(recording.info)
@@ -189,7 +193,7 @@ class _Decoder(ModuleClassifier):
         return calibration_trials(recording, y is not None, self._info, self.classes_)
 
     def _read_to_apply(self, X: Any, y: Any = None, **given: Any) -> Recording:
-        recording = self._read_matched(X, y, **given)
+        recording = self._read_matched(X, y, lazy=True, **given)
         self._info.warn_if_flat(recording.X)
         return recording
 
@@ -379,8 +383,11 @@ class MotorImageryDecoder(_Decoder):
         return ImageryNet(self.sfreq_)
 
     def _read_to_apply(self, X: Any, y: Any = None, **given: Any) -> Recording:
-        is_epochs = bool(mne_parts(X))
-        found = peek_shape(X if is_epochs else (X := as_recording(X).X))[1:]
+        if is_epochs := is_windows(X):
+            found = window_shape(X)
+        else:
+            is_epochs = bool(mne_parts(X))
+            found = peek_shape(X if is_epochs else (X := as_recording(X).X))[1:]
         window = with_length_of(found, self.input_shape_)
         if window == self.input_shape_ or not (is_epochs or window == found):
             return super()._read_to_apply(X, y, **given)

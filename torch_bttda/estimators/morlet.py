@@ -59,7 +59,7 @@ class MorletTransformer(
 
         Parameters
         ----------
-        X : array of shape (trials, channels, times), or Epochs
+        X : array of shape (trials, channels, times), Epochs, or braindecode dataset
             Trials like those to transform.
         y : ignored
 
@@ -68,7 +68,7 @@ class MorletTransformer(
         self : MorletTransformer
         """
         with self._draft() as draft:
-            recording = as_recording(X)
+            recording = as_recording(X, labelled=False, lazy=True)
             require(len(recording) > 0, "The number of trials", "at least 1", 0)
             info = recording.info
             if recording.y is not None and not np.array_equal(np.ravel(y), recording.y):
@@ -84,13 +84,13 @@ class MorletTransformer(
 
         Parameters
         ----------
-        X : array of shape (trials, channels, times), or Epochs
+        X : array of shape (trials, channels, times), Epochs, or braindecode dataset
 
         Returns
         -------
         magnitudes : ndarray, shape (trials, channels, frequencies, output times)
         """
-        trials = read_unlabelled(self, X)
+        trials = read_unlabelled(self, X)[:]  # the result is larger than a dataset's trials
         device = trials.device if self.device is None else usable_device(self.device)
         with full_precision():
             return self.module_(to_device(trials, device)).cpu().numpy()

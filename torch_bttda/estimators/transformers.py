@@ -24,7 +24,7 @@ class _Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, SolverEs
 
         Parameters
         ----------
-        X : array of shape (trials, D1, ..., DK), or Epochs
+        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
 
         Returns
         -------

@@ -12,13 +12,14 @@ from torch import Tensor
 from torch_bttda.checks import needs_extra, require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
-from torch_bttda.data.devices import chunk_size, split, to_device, to_host
+from torch_bttda.data.devices import chunk_size, to_device, to_host
 from torch_bttda.data.info import DataInfo, find_channels, typical_amplitude
 from torch_bttda.estimators.base import read_labelled
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.interpret.tracing import Model, open_model, trace
 from torch_bttda.io.epochs import mne_parts
 from torch_bttda.io.reading import as_recording, named_channels
+from torch_bttda.io.windows import each_chunk, is_windows, window_signals
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.standardize import in_input_units
 
@@ -112,7 +113,7 @@ def class_contrasts(
     ----------
     model : nn.Module, estimator or Pipeline
         Fitted, with one `BTTDALayer` or `HODALayer` in it.
-    X : array of shape (trials, D1, ..., DK), or Epochs
+    X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
         As the model takes them; not necessarily those that it was fitted on.
     y : array of shape (trials,)
         Labels. For Epochs, by default the event codes, numbered as in an estimator's fit.
@@ -131,7 +132,7 @@ def class_contrasts(
     """
     opened = open_model(model)
     if opened.reader is None:
-        recording = as_recording(X, y, fitted=named_channels(model, X))
+        recording = as_recording(X, y, fitted=named_channels(model, X), lazy=True)
         fitted = recording.info
     else:
         recording, fitted = read_labelled(opened.reader, X, y)
@@ -154,7 +155,8 @@ def class_contrasts(
             parts = in_input_units(scaling, parts)
 
     given = {"sfreq": sfreq, "tmin": tmin, "ch_names": ch_names, "freqs": freqs, "unit": unit}
-    axes = describe_axes(X, recording.info if mne_parts(X) else fitted, given, trials.shape[1:])
+    told = recording.info if mne_parts(X) or is_windows(X) else fitted
+    axes = describe_axes(X, told, given, trials.shape[1:])
     if not path.keeps_axes:
         axes = {}  # a module of the user's own may have made anything of them
     elif path.morlet is not None:
@@ -217,9 +219,9 @@ def _differences(
     """Return the difference of two classes' means at the layer, and before standardisation."""
     first, second = (labels == label for label in pair)
     weights = torch.from_numpy(first / first.sum() - second / second.sum())
-    size = chunk_size(X.new_empty(require_fit(model.layer)))
+    size = chunk_size(X[:1].new_empty(require_fit(model.layer)))
     total = torch.zeros((), dtype=torch.float64)
-    for chunk, shares in zip(split(X, size), split(weights, size), strict=True):
+    for chunk, shares in zip(each_chunk(X, size), each_chunk(weights, size), strict=True):
         path = trace(model, chunk)
         both = torch.stack([to_host(path.reaching), to_host(path.unscaled)], 1)
         total = total + torch.tensordot(shares, both, 1)
@@ -232,13 +234,17 @@ def describe_axes(
     """Return the fields that say what the axes mean: those given, or else those of the epochs."""
     told = ("sfreq", "tmin", "ch_names", *["freqs"] * (len(shape) == 3))
     axes = {name: value for name in told if (value := getattr(known, name)) is not None}
-    if (parts := mne_parts(X)) and known.ch_names and given["ch_names"] is None:
+    parts = (mne_parts(X) or window_signals(X)) if given["ch_names"] is None else []
+    places = find_channels(known.ch_names or [], parts[0].ch_names) if parts else []
+    if places and all(places):  # an adapted decoder may do without some of its channels
         import mne
 
-        picks = [places[0] for places in find_channels(known.ch_names, parts[0].ch_names)]
+        picks = [own[0] for own in places]
         axes["info"] = mne.pick_info(parts[0].info, picks, verbose="error")
         units = {_UNITS.get(kind) for kind in axes["info"].get_channel_types()}
-        axes["unit"] = units.pop() if len(units) == 1 and known.freqs is None else None
+        # braindecode's users scale their recordings, mostly to microvolts, and MNE is not told.
+        is_known = len(units) == 1 and known.freqs is None and not is_windows(X)
+        axes["unit"] = units.pop() if is_known else None
     axes |= {name: value for name, value in given.items() if value is not None}
 
     if "sfreq" in axes:

@@ -16,14 +16,14 @@ from torch_bttda.data.arrays import as_tensor, signal_shape
 from torch_bttda.data.batches import trials_of
 from torch_bttda.data.devices import chunk_size, split, to_device, to_host
 from torch_bttda.data.info import DataInfo
-from torch_bttda.data.loaders import each_trial_once, is_loader
+from torch_bttda.data.loaders import each_trial_once
 from torch_bttda.data.recording import Recording
 from torch_bttda.estimators.base import ModuleClassifier, fitted_info, run_module
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.frontends.signals import Band, FilterBank
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
 from torch_bttda.interpret.contrasts import class_pair, describe_axes
-from torch_bttda.io.reading import as_recording, named_channels
+from torch_bttda.io.reading import as_recording, gives_batches, named_channels
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS, ImageryNet
 from torch_bttda.nn.base import fitted_layers
@@ -81,7 +81,7 @@ def decoder_patterns(
     decoder : classifier of this package, or nn.Module
         Fitted. A module is called in eval mode, and returns logits of shape (trials, classes), or
         log odds of shape (trials,). Dense predictions, on a third axis, are averaged.
-    X : array of shape (trials, channels, times), Epochs, or DataLoader
+    X : array of shape (trials, channels, times), Epochs, braindecode dataset, or DataLoader
         At least 8 trials like those of the fit, of both classes. Held-out ones show what holds up.
         Trials of another order give a `waveform` of their own shape, and no power.
     classes : pair of labels, optional
@@ -176,9 +176,9 @@ def _decode(model: Any, X: Any) -> tuple[Tensor, DataInfo, Tensor, np.ndarray]:
 
 def _read(X: Any, fitted: DataInfo | None, model: Any) -> Recording:
     """Return trials that are matched to those of a model, as far as it knows them."""
-    if not is_loader(X):
+    if not gives_batches(X):
         known = fitted or named_channels(model, X)
-        return as_recording(X, fitted=known, owner=type(model).__name__)
+        return as_recording(X, fitted=known, owner=type(model).__name__, labelled=False)
     batches = each_trial_once(X) if isinstance(X, DataLoader) else X
     parts = [as_tensor(trials_of(batch)).cpu() for batch in batches]
     require(bool(parts), "The number of trials", f"at least {MIN_TRIALS}", 0)

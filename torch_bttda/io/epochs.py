@@ -49,7 +49,7 @@ def peek_shape(X: Any) -> tuple[int, ...]:
 
 def describe_epochs(epochs: Any, names: list[str] | None = None) -> DataInfo:
     """Return what epochs tell without being read: by default, of their good data channels."""
-    names = _good_data_channels(epochs) if names is None else names
+    names = good_data_channels(epochs) if names is None else names
     has_times, has_freqs = hasattr(epochs, "times"), hasattr(epochs, "freqs")
     sfreq = float(epochs.info["sfreq"]) if has_times else None
     if has_times and has_freqs and len(times := epochs.times) > 1:
@@ -123,7 +123,8 @@ def _with_zeros(data: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
     return np.insert(data, places, 0, axis=1) if len(places) else data
 
 
-def _good_data_channels(epochs: Any) -> list[str]:
+def good_data_channels(epochs: Any) -> list[str]:
+    """Return the names of the data channels that are not marked bad, also of a `Raw`."""
     try:
         kinds = set(epochs.get_channel_types(only_data_chs=True)) - {"ref_meg"}
     except ValueError:

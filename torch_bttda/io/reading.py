@@ -28,7 +28,14 @@ from torch_bttda.data.labels import (
 from torch_bttda.data.loaders import Batches, Rereadable, each_trial_once, is_loader
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Chunk, Trials, regroup
-from torch_bttda.io.epochs import describe_epochs, mne_parts, read_epochs, refuse_without_trials
+from torch_bttda.io.epochs import good_data_channels, mne_parts, read_epochs, refuse_without_trials
+from torch_bttda.io.windows import (
+    each_chunk,
+    is_windows,
+    read_windows,
+    window_signals,
+    window_subjects,
+)
 
 # A channel type that is so many times weaker than another has a hundredth of its variance.
 OTHER_SCALE = 10
@@ -43,11 +50,16 @@ def as_recording(
     fitted: DataInfo | None = None,
     owner: str = "The model",
     to_adapt: bool = False,
+    labelled: bool = True,
+    lazy: bool = False,
 ) -> Recording:
-    """Check an array or epochs, and what comes with each trial.
+    """Check an array, epochs or a braindecode dataset, and what comes with each trial.
 
     Without `y`, epochs are labelled by their events and an array has no labels. The trials are
     matched to those of a `fitted` model, which errors call `owner`.
+
+    A dataset has its targets as labels, if it is to be `labelled` and is not `to_adapt` a model.
+    If the recording may be `lazy`, its `X` is `Windows`, and the dataset is not copied.
 
     Trials `to_adapt` a model may lack channels, which become zeros, and their weights stay as they
     are given. Their events cannot be asked for by leaving `y` out, so a `y` of their codes does so.
@@ -58,6 +70,11 @@ def as_recording(
         recording, is_kept = read_epochs(parts, fitted, owner)
         # Values for each of the events follow the epochs that MNE has kept.
         y, sample_weight, groups = (_of_kept(own, is_kept) for own in (y, sample_weight, groups))
+    elif is_windows(X):
+        recording = read_windows(X, fitted, owner)
+        windows: Any = recording.X
+        y = windows.targets() if y is None and labelled and not to_adapt else y
+        recording = recording if lazy else replace(recording, X=windows[:])
     else:
         refuse_without_trials(X)
         trials = as_tensor(X)
@@ -86,12 +103,19 @@ def as_recording_for(model: nn.Module | None, X: Any, y: Any = None, **given: An
     """Return `as_recording` for a module, and warn if epochs seem not to suit it.
 
     A module that knows its channels has their `DataInfo` as `input_info`, and one that brings all
-    channels to one scale has a true `scales_channels`.
+    channels to one scale has a true `scales_channels`. One with a layer that uses groups gets a
+    dataset's subjects for its fit, unless other groups are given.
     """
-    if not (parts := mne_parts(X)):
+    if not (parts := mne_parts(X) or window_signals(X)):
         return as_recording(X, y, **given)
-    recording = as_recording(X, y, fitted=named_channels(model, X), **given)
     modules = [] if model is None else list(model.modules())
+    if (
+        given.get("groups") is None
+        and not given.get("to_adapt")
+        and any(map(_uses_groups, modules))
+    ):
+        given["groups"] = window_subjects(X)
+    recording = as_recording(X, y, fitted=named_channels(model, X), **given)
     if len(recording) and not any(map(_scales_channels, modules)):
         _warn_if_mixed_scales(recording, parts[0])
     for module in modules:
@@ -99,6 +123,11 @@ def as_recording_for(model: nn.Module | None, X: Any, y: Any = None, **given: An
         if rate or not (_scales_channels(module) or list(module.children())):
             break  # later modules may get another rate
     return recording
+
+
+def gives_batches(X: Any) -> bool:
+    """Return whether `X` is to be read as a loader, and not by `as_recording`."""
+    return is_loader(X) and not is_windows(X)
 
 
 def as_trials(
@@ -112,13 +141,13 @@ def as_trials(
     groups: Any = None,
     group_key: int | str | None = None,
 ) -> Trials:
-    """Check an array with its labels, epochs, a `Recording` or a loader, for a fit of `model`.
+    """Check an array with its labels, epochs, a dataset, a `Recording` or a loader, for a fit.
 
     Under `torch.distributed`, a loader counts as this process's shard unless told otherwise.
     """
     batches: Iterable[tuple[Tensor, np.ndarray]]
     weights = None
-    if is_streamed := y is None and is_loader(X):
+    if is_streamed := y is None and gives_batches(X):
         if sample_weight is not None or groups is not None:
             raise ValueError(
                 "sample_weight and groups need X and y as arrays or Epochs, since a loader's "
@@ -130,14 +159,14 @@ def as_trials(
     else:
         require(group_key is None, "group_key", "left out for arrays, which take groups", group_key)
         if not isinstance(X, Recording):
-            X = as_recording_for(model, X, y, sample_weight=sample_weight, groups=groups)
+            X = as_recording_for(model, X, y, sample_weight=sample_weight, groups=groups, lazy=True)
         recording = replace(X, weights=as_weights(X.weights, len(X))).without_zero_weights()
         recording.warn_if_flat_in_groups()
         # A model that is told each trial's group will get each group in its own unit later, too.
         parts = () if model is None else model.modules()
         if not (distributed or any(takes_argument(part, "groups") for part in parts)):
             recording = recording.in_one_unit()
-        batches = [(recording.X, recording.labels)]
+        batches = _batches_of(recording)
         weights, groups = recording.weights, recording.groups
     is_shared = is_distributed() and (is_streamed if distributed is None else distributed)
 
@@ -169,7 +198,7 @@ def as_trials(
         classes=classes,
         sizes=sizes,
         example=example,
-        resident=not is_streamed and example.device == home,
+        resident=isinstance(batches, list) and example.device == home,
         distributed=is_shared,
         weights=None if weights is None else torch.from_numpy(weights),
         groups=groups,
@@ -183,20 +212,24 @@ def with_any_labels(
     X: Any, sample_weight: Any = None, groups: Any = None
 ) -> tuple[Any, np.ndarray | None]:
     """Return `X` and `y` for a fit that needs no labels: two classes alternate in each group."""
-    if is_loader(X):
+    if gives_batches(X):
         return X, None
-    recording = as_recording(X, sample_weight=sample_weight, groups=groups)
+    groups = window_subjects(X) if groups is None else groups
+    recording = as_recording(
+        X, sample_weight=sample_weight, groups=groups, labelled=False, lazy=True
+    )
     require(len(recording) > 1, "The number of trials", "at least 2", len(recording))
     groups = np.zeros(len(recording)) if groups is None else recording.groups
     order = groups.argsort(kind="stable")
-    return recording.X, ((np.cumsum(recording.has_weight()[order]) - 1) % 2)[order.argsort()]
+    labels = ((np.cumsum(recording.has_weight()[order]) - 1) % 2)[order.argsort()]
+    return X if is_windows(X) else recording.X, labels
 
 
 def as_unlabelled_trials(
     X: Any, device: Device, groups: Any, group_key: int | str | None
 ) -> Trials:
     """Return `as_trials` for a statistic of each group. A loader's batches need no labels."""
-    if not is_loader(X):
+    if not gives_batches(X):
         return as_trials(*with_any_labels(X), device, groups=groups, group_key=group_key)
     require(groups is None, "groups", "left out for a loader, which takes group_key", "an array")
     loader = each_trial_once(X) if isinstance(X, torch.utils.data.DataLoader) else X
@@ -209,6 +242,15 @@ def as_unlabelled_trials(
             yield trials, labels, groups_of(batch, group_key)  # type: ignore[arg-type]
 
     return as_trials(Rereadable(read), device=device, group_key=2)
+
+
+def _batches_of(recording: Recording) -> Iterable[tuple[Tensor, np.ndarray]]:
+    """Return trials in memory as a list of one batch, and lazy ones as chunks for each pass."""
+    X, labels = recording.X, recording.labels
+    if isinstance(X, Tensor):
+        return [(X, labels)]
+    size = chunk_size(X[:1])
+    return Rereadable(lambda: zip(each_chunk(X, size), each_chunk(labels, size), strict=True))
 
 
 class _Shard(NamedTuple):
@@ -259,17 +301,23 @@ def _of_kept(values: Any, is_kept: np.ndarray) -> Any:
 def named_channels(model: nn.Module | None, X: Any) -> DataInfo | None:
     """Return the channels that a model names, for matching the epochs `X` to them."""
     known: DataInfo | None = getattr(model, "input_info", None)
-    if known is None or not known.ch_names or not (parts := mne_parts(X)):
+    if known is None or not known.ch_names or not (parts := mne_parts(X) or window_signals(X)):
         return None
     epochs = parts[0]
     if any(find_channels(known.ch_names, list(epochs.ch_names))):
         return replace(known, sfreq=None)  # a layer that needs the rate warns about it itself
     warnings.warn(
         f"The epochs have none of the model's channels, {known.ch_names!s:.200}, so theirs are "
-        f"taken in their own order, {describe_epochs(epochs).ch_names!s:.200}.",
+        f"taken in their own order, {good_data_channels(epochs)!s:.200}.",
         stacklevel=5,
     )
     return None
+
+
+def _uses_groups(module: nn.Module) -> bool:
+    """Return whether a module is a fitted layer that reads groups, in its fit or its `forward`."""
+    reads = getattr(module, "reads_groups", None)
+    return reads is not None and (reads or takes_argument(module, "groups"))
 
 
 def _scales_channels(module: nn.Module) -> bool:

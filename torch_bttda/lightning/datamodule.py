@@ -1,6 +1,6 @@
 """The data module: arrays, epochs, files or simulated data, split for training."""
 
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +11,9 @@ from torch.utils.data import DataLoader, DistributedSampler
 
 from torch_bttda.checks import check_rate, is_count, is_share, plain, require
 from torch_bttda.data.info import DataInfo
-from torch_bttda.data.labels import as_labels
 from torch_bttda.io.files import Paths, absolute
 from torch_bttda.io.reading import as_recording
+from torch_bttda.io.windows import window_subjects
 from torch_bttda.lightning._compat import DataModule, epochs_done
 from torch_bttda.lightning.datasets import TrialsDataset
 from torch_bttda.lightning.options import (
@@ -51,7 +51,8 @@ class TrialsDataModule(DataModule, RemembersGiven):
 
     Parameters
     ----------
-    X : array of shape (trials, D1, ..., DK), or Epochs, optional
+    X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset, optional
+        A dataset is not copied. Its targets are the default y, and its subjects the default groups.
     y : array of shape (trials,), optional
         Labels. For Epochs, the event codes by default, which a fitted model reads by name.
     groups : array of shape (trials,), optional
@@ -136,12 +137,13 @@ class TrialsDataModule(DataModule, RemembersGiven):
         self.sfreq = None if sfreq is None else check_rate(sfreq)
         self.val_share, self.test_share = float(val_share), float(test_share)
         self.batch_size, self.num_workers, self.seed = int(batch_size), num_workers, int(seed)
-        in_memory = None if X is None else as_recording(X, y, groups=groups)
-        if in_memory is not None and return_groups:
+        in_memory = None if X is None else as_recording(X, y, groups=groups, lazy=True)
+        subjects = window_subjects(X, at_least=1) if groups is None else None
+        if X is not None and return_groups and subjects is None:
             require(groups is not None, "groups", "given with X and return_groups", groups)
-            in_memory = replace(in_memory, groups=as_labels(groups, len(in_memory)))
+        files = self.path, self.test_path, file_options
         self._recordings = RecordingSet(
-            in_memory, self.path, self.test_path, file_options, self.sfreq, self.seed, return_groups
+            in_memory, *files, self.sfreq, self.seed, return_groups, subjects
         )
         self._saved: dict[str, Any] | None = None
         # The data module's state in the checkpoint that a new run starts from, if there is one.

@@ -32,6 +32,8 @@ class RecordingSet:
     seed: int
     # Whether groups are read even where labels are not. Otherwise they serve only the split.
     needs_groups: bool = False
+    # Each trial's subject, where a braindecode dataset names them. They take the place of files.
+    subjects: np.ndarray | None = None
     _paradigm: str = "erp"
     _recordings: list[Recording] = field(default_factory=list)
     _files: dict[str, list[str]] = field(default_factory=dict)
@@ -40,7 +42,8 @@ class RecordingSet:
 
     def __post_init__(self) -> None:
         if self.in_memory is not None:
-            self._hold([replace(self.in_memory, X=self.in_memory.X.cpu())])
+            X = self.in_memory.X
+            self._hold([replace(self.in_memory, X=X.cpu() if isinstance(X, Tensor) else X)])
 
     @property
     def is_simulated(self) -> bool:
@@ -116,6 +119,8 @@ class RecordingSet:
         """
         recordings = self.read(labelled=False)
         labels = [g for r in recordings if r.groups is not None for g in plain_labels(r.groups)]
+        if not labels and self.subjects is not None:
+            labels = plain_labels(self.subjects)
         if not labels:
             pairs = zip(recordings, self._digests(), strict=True)
             names = [f"{Path(r.path or 'simulated').name}#{digest[:12]}" for r, digest in pairs]
@@ -125,6 +130,8 @@ class RecordingSet:
             raise ValueError(
                 f"The groups must be text in all files, or numbers in all, but got {first!s:.600}."
             )
+        for label in (label for label in labels if isinstance(label, float) and label % 1):
+            raise ValueError(f"With return_groups, groups are text or whole numbers, got {label}.")
         # MATLAB stores whole numbers as floats.
         return [label if isinstance(label, str) else int(label) for label in labels]
 
@@ -196,6 +203,8 @@ class RecordingSet:
             parts[rest] = 1 + shares.index(1)
         elif groups:
             parts[rest] = split_trials(y, np.concatenate(groups)[rest], shares, seed)
+        elif self.subjects is not None:
+            parts[rest] = split_files(y, self.subjects, shares, seed, "subject")
         else:
             files = self._each_trial(range(len(recordings)))
             parts[rest] = split_files(y, files[rest], shares, seed)
@@ -227,8 +236,8 @@ class RecordingSet:
 def _digest(recording: Recording) -> str:
     """Return a hash that tells some trials from all others, wherever they are stored."""
     digest = hashlib.sha256()
-    for trial in recording.X.numpy():
-        digest.update(trial.astype(np.float32).tobytes())
+    for trial in recording.X:
+        digest.update(trial.float().numpy().tobytes())
     return digest.hexdigest()
 
 

@@ -32,22 +32,27 @@ def split_trials(
 
 
 def split_files(
-    y: np.ndarray, files: np.ndarray, shares: tuple[float, float], seed: int
+    y: np.ndarray, files: np.ndarray, shares: tuple[float, float], seed: int, unit: str = "file"
 ) -> np.ndarray:
-    """Split as `split_trials` does, and keep files whole as far as there are enough of them."""
+    """Split as `split_trials` does, and keep files whole as far as there are enough of them.
+
+    `unit` is the warnings' word for a file, which may also be a dataset's subject.
+    """
     if (n_files := len(np.unique(files))) == 1:
         return split_trials(y, None, shares, seed)
     with suppress(ValueError):
         return split_trials(y, files, shares, seed)
-    shortage = f"{n_files} files cannot give every part of the split whole files with every class"
+    shortage = (
+        f"{n_files} {unit}s cannot give every part of the split whole {unit}s with every class"
+    )
     if all(shares):
         with suppress(ValueError):
             # The test gets a whole file first, since it gives the figure that is reported.
             parts = split_trials(y, files, (0.0, shares[1]), seed)
             parts[parts == 0] = split_trials(y[parts == 0], None, (shares[0], 0.0), seed)
-            warn(f"{shortage}, so the validation trials are drawn from the training files.")
+            warn(f"{shortage}, so the validation trials are drawn from the training {unit}s.")
             return parts
-    warn(f"{shortage}, so the trials are split whatever their file.")
+    warn(f"{shortage}, so the trials are split whatever their {unit}.")
     return split_trials(y, None, shares, seed)
 
 
