@@ -22,13 +22,13 @@ from torch_bttda.core.tensor import reciprocal
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.info import OTHER_UNIT, DataInfo, typical_amplitude
 from torch_bttda.data.labels import plain_labels
-from torch_bttda.data.loaders import Batches, is_loader
+from torch_bttda.data.loaders import Batches
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan
 from torch_bttda.frontends.alignment import Alignment, adapt_alignment
-from torch_bttda.io.reading import as_recording_for
+from torch_bttda.io.reading import as_recording_for, gives_batches
 from torch_bttda.models.calibration import balancing_biases, calibrate
 from torch_bttda.models.decoder import DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores
@@ -93,7 +93,7 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be an nn.Module, got {type(model).__name__}.")
     _require_adaptable(model)
-    if y is None and is_loader(X):
+    if y is None and gives_batches(X):
         require(sample_weight is None, "sample_weight", "left out for a loader", sample_weight)
         batches = list(Batches(X))
         require(bool(batches), "The number of trials", "at least 1", 0)
