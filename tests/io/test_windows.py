@@ -265,10 +265,15 @@ def test_transforms_of_windows_and_of_targets_apply():
 def test_targets_that_are_stored_as_a_channel():
     continuous = recording(0, 1)
     continuous.raw.set_channel_types({"STI": "misc"}, on_unit_change="ignore")
-    options = {"window_size_samples": 48, "window_stride_samples": 48, "drop_last_window": True}
-    dataset = create_fixed_length_windows(
-        BaseConcatDataset([continuous]), targets_from="channels", **options
-    )
+    options = {"window_size_samples": 48, "window_stride_samples": 48}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)  # newer versions rename an option
+        dataset = create_fixed_length_windows(
+            BaseConcatDataset([continuous]),
+            targets_from="channels",
+            drop_last_window=True,
+            **options,
+        )
     ours, theirs = BTTDAClassifier(1).fit(dataset), BTTDAClassifier(1).fit(X[:40], Y[:40])
     assert_same(ours.decision_function(X), theirs.decision_function(X))
 
