@@ -1,7 +1,7 @@
 """The recordings of a data module, as one sequence of trials that is read when first needed."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -32,6 +32,8 @@ class RecordingSet:
     seed: int
     # Whether groups are read even where labels are not. Otherwise they serve only the split.
     needs_groups: bool = False
+    # Each trial's subject, where a braindecode dataset names them. They take the place of files.
+    subjects: np.ndarray | None = None
     _paradigm: str = "erp"
     _recordings: list[Recording] = field(default_factory=list)
     _files: dict[str, list[str]] = field(default_factory=dict)
@@ -40,7 +42,8 @@ class RecordingSet:
 
     def __post_init__(self) -> None:
         if self.in_memory is not None:
-            self._hold([replace(self.in_memory, X=self.in_memory.X.cpu())])
+            X = self.in_memory.X
+            self._hold([replace(self.in_memory, X=X.cpu() if isinstance(X, Tensor) else X)])
 
     @property
     def is_simulated(self) -> bool:
@@ -81,7 +84,6 @@ class RecordingSet:
 
     def fingerprint(self) -> str:
         """Return a hash that tells these recordings, in their order, from all others."""
-        self.read()
         joined = "".join(digests := self._digests())
         return joined if len(digests) == 1 else hashlib.sha256(joined.encode()).hexdigest()
 
@@ -117,6 +119,8 @@ class RecordingSet:
         """
         recordings = self.read(labelled=False)
         labels = [g for r in recordings if r.groups is not None for g in plain_labels(r.groups)]
+        if not labels and self.subjects is not None:
+            labels = plain_labels(self.subjects)
         if not labels:
             pairs = zip(recordings, self._digests(), strict=True)
             names = [f"{Path(r.path or 'simulated').name}#{digest[:12]}" for r, digest in pairs]
@@ -126,6 +130,8 @@ class RecordingSet:
             raise ValueError(
                 f"The groups must be text in all files, or numbers in all, but got {first!s:.600}."
             )
+        for label in (label for label in labels if isinstance(label, float) and label % 1):
+            raise ValueError(f"With return_groups, groups are text or whole numbers, got {label}.")
         # MATLAB stores whole numbers as floats.
         return [label if isinstance(label, str) else int(label) for label in labels]
 
@@ -146,12 +152,35 @@ class RecordingSet:
 
     def trial_hashes(self, model: DataInfo) -> Tensor:
         """Return a 64-bit hash of each trial as a model reads it, whichever file it is in."""
-        X = self.trials(model, labelled=True)
+        X = self.trials(model, labelled=False)
         if "hashes" not in self._cache:
             each = (hashlib.sha256(trial.float().numpy().tobytes()).digest()[:8] for trial in X)
             self._cache["hashes"] = torch.tensor(np.frombuffer(b"".join(each), np.int64))
         hashes: Tensor = self._cache["hashes"]
         return hashes
+
+    def sizes(self) -> dict[str, int]:
+        """Return the hash of each recording, in their order, and how many trials it has."""
+        return dict(zip(self._digests(), map(len, self._recordings), strict=True))
+
+    def parts_in(self, state: Mapping[str, Any], model: DataInfo) -> np.ndarray:
+        """Return each trial's index in `PARTS` by a data module's saved state, or -1 if unknown.
+
+        A held-out trial that the model has learnt from in an earlier run is a training trial.
+        """
+        saved = state["parts"].cpu().numpy().astype(int) if "parts" in state else np.empty(0, int)
+        # Formats 1 and 2 have no hash of each recording, and so know only the whole set again.
+        is_same = state.get("fingerprint") == self.fingerprint()
+        sizes = state.get("recordings", self.sizes() if is_same else {})
+        known = dict(
+            zip(sizes, np.split(saved, np.cumsum([*sizes.values()], dtype=int)), strict=False)
+        )
+        pairs = zip(self._digests(), self._recordings, strict=True)
+        parts = np.concatenate([known.get(digest, np.full(len(r), -1)) for digest, r in pairs])
+        if "seen_trials" in state:
+            is_seen = torch.isin(self.trial_hashes(model), state["seen_trials"].cpu())
+            parts[is_seen.numpy() & (parts >= 0)] = PARTS.index("train")
+        return parts
 
     def origin(self, rows: list[int]) -> str:
         """Return words that name the files of some trials, if there are several files."""
@@ -174,6 +203,8 @@ class RecordingSet:
             parts[rest] = 1 + shares.index(1)
         elif groups:
             parts[rest] = split_trials(y, np.concatenate(groups)[rest], shares, seed)
+        elif self.subjects is not None:
+            parts[rest] = split_files(y, self.subjects, shares, seed, "subject")
         else:
             files = self._each_trial(range(len(recordings)))
             parts[rest] = split_files(y, files[rest], shares, seed)
@@ -205,8 +236,8 @@ class RecordingSet:
 def _digest(recording: Recording) -> str:
     """Return a hash that tells some trials from all others, wherever they are stored."""
     digest = hashlib.sha256()
-    for trial in recording.X.numpy():
-        digest.update(trial.astype(np.float32).tobytes())
+    for trial in recording.X:
+        digest.update(trial.float().numpy().tobytes())
     return digest.hexdigest()
 
 
