@@ -46,3 +46,17 @@ def test_the_calibration_curve_starts_above_a_subjects_own(tmp_path, monkeypatch
     curves = runpy.run_path(str(ROOT / "examples" / "calibration.py"))["curves"]
     assert curves["Adapted, with labels"][0] > curves["Own trials alone"][0] + 0.05
     assert (tmp_path / "curve.png").stat().st_size > 0
+
+
+@pytest.mark.filterwarnings("ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning")
+def test_the_layers_for_many_subjects_decode_new_ones(tmp_path, monkeypatch, capsys):
+    runpy.run_path(str(ROOT / "examples" / "many_subjects.py"), run_name="__main__")
+    lines = [line.split() for line in capsys.readouterr().out.splitlines() if "aligned" in line]
+    assert len(lines) == 2 and all(float(w[-2]) > max(0.85, float(w[4])) for w in lines)
+    for subject in range(3):
+        data = simulate.motor_imagery(40, 4, 128, sfreq=64.0, depth=0.8, seed=0)
+        np.savez(tmp_path / f"s{subject}.npz", X=(1 + subject) * data.X, y=data.y, sfreq=64.0)
+    monkeypatch.setattr("sys.argv", ["cohorts", str(tmp_path)])
+    runpy.run_path(str(ROOT / "benchmarks" / "cohorts.py"), run_name="__main__")
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Layers"))
+    assert float(line.split()[-1]) > 85

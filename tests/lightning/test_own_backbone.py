@@ -80,3 +80,14 @@ def test_a_checkpoint_alone_imports_nothing(saved):
 def test_a_path_that_names_no_model(path, message):
     with pytest.raises(ValueError, match=message):
         BTTDAModule(backbone=path)
+
+
+def test_a_checkpoint_imports_no_activation(saved):
+    checkpoint, kwargs = torch.load(saved), {"activation": "lab_models.Tiny"}
+    checkpoint["hyper_parameters"] |= {"backbone": "EEGNet", "backbone_kwargs": kwargs}
+    torch.save(checkpoint, "other.ckpt")
+    with pytest.raises(ValueError, match="name it again: backbone_kwargs="):
+        BTTDAModule.load_from_checkpoint("other.ckpt")
+    with pytest.raises(SystemExit, match="name it again: backbone_kwargs="):
+        main(["predict", "--ckpt_path=other.ckpt", "--data.path=a.npz"])
+    assert "lab_models" not in sys.modules

@@ -1,6 +1,7 @@
 """`torch-bttda adapt`: from a checkpoint and a new recording to a new checkpoint."""
 
 import argparse
+import json
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, get_args, get_type_hints
@@ -32,7 +33,8 @@ def main(args: list[str]) -> None:
         rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
         file_options = {name: options.get(f"data.{name}") for name in FILE_OPTIONS}
         data = RecordingSet(None, absolute(options["data.path"]), None, file_options, rate, 0)
-        named = {"backbone": options["model.backbone"]} if options["model.backbone"] else {}
+        named = {name: options[f"model.{name}"] for name in ("backbone", "backbone_kwargs")}
+        named = {name: value for name, value in named.items() if value is not None}
         checkpoint = _adapted(options["ckpt_path"], data, named, labelled=not options["unlabelled"])
         with atomic_write(output, overwrite=False) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
@@ -49,6 +51,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--output", default="adapted.ckpt", help="The new checkpoint.")
     parser.add_argument("--unlabelled", action="store_true", help="Read no labels.")
     parser.add_argument("--model.backbone", help="The checkpoint's, if that is an import path.")
+    parser.add_argument("--model.backbone_kwargs", type=json.loads, help="Likewise, as JSON.")
     hints = get_type_hints(TrialsDataModule.__init__)
     for name in used_by("adapt", "data"):
         if name != "path":
@@ -58,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _adapted(
-    path: str, data: RecordingSet, named: dict[str, str], *, labelled: bool
+    path: str, data: RecordingSet, named: dict[str, Any], *, labelled: bool
 ) -> dict[str, Any]:
     checkpoint = read_checkpoint(path)
     module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu", **named)

@@ -101,7 +101,7 @@ def saved_options(checkpoint: Mapping[str, Any], given: Any) -> dict[str, dict[s
     elif given["data"]["test_path"] is not None:
         data.pop("test_share", None)
     model = recorded_options(checkpoint, defaults_of(BTTDAModule))
-    require_named(model["backbone"], given["model"]["backbone"])
+    require_named(model, given["model"])
     if given["ckpt_path"] is None and checkpoint.get(RECORD, {}).get("optimizer"):
         # A new run does not inherit `--optimizer`, whose rate would not suit AdamW.
         model = {name: value for name, value in model.items() if name not in OPTIMIZER_OPTIONS}

@@ -42,6 +42,7 @@ from torch_bttda.estimators.classifier import (
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_recording, as_trials
+from torch_bttda.io.windows import window_subjects
 from torch_bttda.nn.base import set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
@@ -118,6 +119,8 @@ class BTTDAClassifierCV(LinearClassifier, SolverEstimator):
         """
         with self._draft() as draft:
             check_modes(peek_shape(X)[1:])
+            if groups is None and isinstance(self.cv, Integral):
+                groups = window_subjects(X, at_least=int(self.cv))
             data = as_recording(X, y, sample_weight=sample_weight, groups=groups)
             draft._describe_input(X, y, data)
 

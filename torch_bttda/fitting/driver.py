@@ -65,7 +65,7 @@ def fit_layers(
     model : nn.Module
         Called as `model(X)`, and only as far as the last layer to fit. With groups, each of its
         modules whose `forward` has a parameter `groups` gets them, unless its caller passes some.
-    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, dataset or DataLoader
         The trials. A loader yields `(X, y, ...)` batches; each trial that it can draw counts once.
     y : array of shape (trials,), optional
         The labels. Left out for a loader; for Epochs, the event codes by default.

@@ -106,7 +106,7 @@ class Alignment(FittedLayer):
 
         Parameters
         ----------
-        X : array or Tensor of shape (trials, channels, times), Epochs, or DataLoader
+        X : array or Tensor of shape (trials, channels, times), Epochs, dataset or DataLoader
             The trials of all subjects.
         y : array of shape (trials,), optional
             The labels. They serve only to warn of a group that has just one class.
@@ -148,7 +148,7 @@ class Alignment(FittedLayer):
 
         Parameters
         ----------
-        X : array or Tensor of shape (trials, channels, times), Epochs, or DataLoader
+        X : array or Tensor of shape (trials, channels, times), Epochs, dataset or DataLoader
             The trials as they reach this layer. Under `torch.distributed`, a loader is a shard.
         groups : array of shape (trials,), optional
             Each trial's subject or session.

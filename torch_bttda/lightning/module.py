@@ -179,7 +179,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             check_file(checkpoint_path)
         options.warn_unknown(cls, kwargs)
         late = {name: kwargs.pop(name) for name in FIT_OPTIONS if name in kwargs}
-        with networks.loading_with(kwargs.get("backbone")):
+        with networks.loading_with(kwargs):
             module = super().load_from_checkpoint(checkpoint_path, *args, **kwargs)
         options.warn_already_fitted(late, module.hparams)
         return module
@@ -273,7 +273,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         check_checkpoint(checkpoint, "This checkpoint")
         saved = options.recorded_options(checkpoint, self._defaults)
-        networks.require_named(saved["backbone"], self.hparams["backbone"])
+        networks.require_named(saved, self.hparams)
         self._loading = options.settled_options(
             self._options(), self.given_options, saved, self._defaults
         )

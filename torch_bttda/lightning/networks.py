@@ -33,7 +33,9 @@ from torch_bttda.nn.state import LoadError
 
 PARADIGMS = {"erp": ERPNet, "imagery": ImageryNet}
 # Lightning hands a checkpoint's options to the constructor as if the user had given them.
-_is_backbone_from_file = ContextVar("is_backbone_from_file", default=False)
+_given_beside_checkpoint: ContextVar[Mapping[str, Any] | None] = ContextVar("given", default=None)
+# The packages whose classes a checkpoint may name by itself.
+TRUSTED = ("torch.nn.", "braindecode.")
 
 
 def checked(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,8 +45,8 @@ def checked(options: Mapping[str, Any]) -> dict[str, Any]:
         require(options[name] in choices, name, f"one of {choices}", options[name])
     is_used = options["backbone"] is not None or not options["backbone_kwargs"]
     require(is_used, "backbone_kwargs", "given with a backbone", options["backbone_kwargs"])
-    if _is_backbone_from_file.get():
-        require_named(options["backbone"], None)
+    if (given := _given_beside_checkpoint.get()) is not None:
+        require_named(options, given)
     _imported(options["backbone"])
     BTTDALayer(**_set(options, LAYER_OPTIONS))
     FitLayers(**_set(options, CALLBACK_OPTIONS))
@@ -155,23 +157,29 @@ def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: 
         ) from error
 
 
-def require_named(saved: Any, named: Any) -> None:
-    """Refuse a checkpoint whose backbone is an import path, unless the user has `named` one."""
-    if named is None and _is_import_path(saved):
+def require_named(saved: Mapping[str, Any], given: Mapping[str, Any]) -> None:
+    """Refuse a checkpoint's options if they name code to import, and the user has not given any.
+
+    braindecode imports a dotted string among a model's arguments, as in `activation="my.Class"`.
+    """
+    arguments = [a for a in (saved["backbone_kwargs"] or {}).values() if isinstance(a, str)]
+    foreign = [a for a in arguments if "." in a and not a.startswith(TRUSTED)]
+    is_path = {"backbone": _is_import_path(saved["backbone"]), "backbone_kwargs": bool(foreign)}
+    for name in (name for name in is_path if is_path[name] and given.get(name) is None):
         raise LoadError(
-            f"The checkpoint's backbone is {saved!r}, and nothing is imported on a file's word. If "
-            f"you trust that code, name it again: backbone={saved!r}, or --model.backbone {saved}."
+            f"The checkpoint's {name} names code, and nothing is imported on a file's word. If you "
+            f"trust that code, name it again: {name}={saved[name]!r}, or with --model.{name}."
         )
 
 
 @contextmanager
-def loading_with(backbone: Any) -> Iterator[None]:
-    """Apply `require_named` to a module that is built from a checkpoint and a given backbone."""
-    token = _is_backbone_from_file.set(backbone is None)
+def loading_with(given: Mapping[str, Any]) -> Iterator[None]:
+    """Apply `require_named` to a module that is built from a checkpoint and some given options."""
+    token = _given_beside_checkpoint.set(given)
     try:
         yield
     finally:
-        _is_backbone_from_file.reset(token)
+        _given_beside_checkpoint.reset(token)
 
 
 def _is_import_path(backbone: Any) -> bool:

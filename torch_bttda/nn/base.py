@@ -129,7 +129,7 @@ class FittedLayer(nn.Module):
 
         Parameters
         ----------
-        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, dataset or DataLoader
             A loader yields `(X, y, ...)` batches and is read several times.
         y : array of shape (trials,), optional
             Labels. Left out for a loader; for Epochs, the event codes by default.

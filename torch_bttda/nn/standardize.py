@@ -62,7 +62,7 @@ class Standardize(FittedLayer):
 
         Parameters
         ----------
-        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+        X : array or Tensor of shape (trials, D1, ..., DK), Epochs, dataset or DataLoader
             The trials.
         y : array of shape (trials,), optional
             The labels. Without them, `boost` is 0.

@@ -69,7 +69,7 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
     ----------
     model : nn.Module
         Called as `model(X)`. It is not changed.
-    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, or DataLoader
+    X : array or Tensor of shape (trials, D1, ..., DK), Epochs, dataset or DataLoader
         The calibration trials, with the channels of the fit in its order. Epochs are matched by
         name to a `BTTDANet` that has `chs_info`.
     y : array of shape (trials,), optional
