@@ -8,21 +8,35 @@ theme:
   features: [content.code.copy]
 
 nav:
-  - Which class to use: index.md
+  - Start: index.md
   - Tutorial: tutorial.md
-  - The method: method.md
-  - Ready-made decoders: decoders.md
-  - A new subject: calibration.md
-  - Deep models: deep.md
-  - Lightning and the command: lightning.md
-  - Inputs: inputs.md
-  - Interpretation: interpretation.md
-  - Results: results.md
-  - The paper's study: study.md
-  - Speed: speed.md
-  - Saved formats: saving.md
+  - How-to guides:
+      - Put the layer into your model: guides/layer.md
+      - From recordings to a table and maps: guides/subjects.md
+      - Train on many subjects: guides/cohort.md
+      - Calibrate, and decode online: guides/calibrate.md
+      - Train from a config: guides/config.md
+      - A GPU, and many models at once: guides/gpu.md
+  - Methods and results:
+      - The method: method.md
+      - Ready-made decoders: decoders.md
+      - Results: results.md
+      - Speed: speed.md
+  - Reference:
+      - Inputs: inputs.md
+      - Layers: layers.md
+      - Estimators: estimators.md
+      - Alignment and groups: alignment.md
+      - Adapting to a new subject: calibration.md
+      - BTTDANet and BTTDAProbe: deep.md
+      - Lightning: lightning.md
+      - TrialsDataModule: datamodule.md
+      - The command: command.md
+      - Studies of many subjects: study.md
+      - Interpretation: interpretation.md
+      - Saving models: saving.md
+      - API: api.md
   - Architecture: architecture.md
-  - API: api.md
 
 validation:
   omitted_files: warn
@@ -51,7 +65,7 @@ plugins:
               - "!^_"
               - "!^(extra_repr|fit_state|check_input|check_sizes|fit_warning|axes|axes_of)$"
               - "!^(parameter_names|register_state|upgrade_state)$"
-              - "!^(band|pool_worth|checked|decode|decoder_courses|fit_decoder|guiding_features|new_like)$"
+              - "!^(align|band|base_weights|reads_groups|prior_sample_size|checked|decode|decoder_courses|fit_decoder|guiding_features|new_like)$"
             heading_level: 3
             inherited_members: true
             members_order: source
