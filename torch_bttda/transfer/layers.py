@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.checks import require
+from torch_bttda.core.auto.calibration import calibrate
 from torch_bttda.core.bttda import fit_blocks
 from torch_bttda.core.lda import Discriminant
 from torch_bttda.core.precision import full_precision
@@ -28,7 +29,7 @@ from torch_bttda.data.trials import Step, Trials
 from torch_bttda.fitting.driver import fit_unfitted
 from torch_bttda.fitting.plan import Plan
 from torch_bttda.io.reading import as_recording_for
-from torch_bttda.models.calibration import balancing_biases, calibrate
+from torch_bttda.models.calibration import balancing_biases
 from torch_bttda.models.decoder import DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, set_state
