@@ -48,20 +48,16 @@ def peers(paradigm, sfreq, n_channels):
     return models
 
 
-class Silent(nn.Module):
-    """Stands in for a part that is removed."""
-
-    def __init__(self, *shape):
-        super().__init__()
-        self.shape = shape
-
-    def forward(self, X):
-        return X.new_zeros(len(X), *self.shape)
+def reweighted(**weights):
+    """Return a change to the weights of an ERP network's base models."""
+    return lambda network: setattr(network, "base_weights", network.base_weights | weights)
 
 
-def replacing(parts):
-    """Return a change to a network that replaces some parts, by their paths."""
-    return lambda network: [network.set_submodule(*part) for part in parts.items()]
+def flattened(network):
+    """Give an ERP network's heads their tensors as vectors, which hides the modes from them."""
+    for front, layer, _ in (network.waveform, network.power):
+        front.register_forward_hook(lambda _module, _input, output: output.flatten(1))
+        layer.ordered = ()
 
 
 def without(view):
@@ -72,21 +68,20 @@ def with_ranks(*ranks):
     return lambda network: setattr(network, "ranks", ranks)
 
 
-def ablations(paradigm, n_classes):
+def ablations(paradigm):
     """Return changes to the decoder's unfitted network, by name."""
     if paradigm == "mi":
         views = {f"no {view} view": without(view) for view in ("cue", "whole", "bands", "lagged")}
         return {"no rank-1 terms": with_ranks(), "one rank": with_ranks(4), **views}
-    silent, nothing = Silent(n_classes), nn.Identity()
-    parts = {
-        "LDA for BTTDA": {"waveform.1": nothing, "power.1": nothing},
-        "no BTTDA member": {"waveform": silent, "power": Silent(n_classes)},
-        "no waveform member": {"waveform": silent},
-        "no power member": {"power": silent},
-        "no stationary LDA": {"stationary": silent},
-        "no trial whitening": {"whitening": nothing},
+    return {
+        "heads on vectors": flattened,
+        # The waveform head and the stationary LDA share one weight, so each takes over the other's.
+        "no BTTDA head": reweighted(stationary=0.9, waveform=0.0, power=0.0),
+        "no waveform head": reweighted(stationary=0.9, waveform=0.0),
+        "no power head": reweighted(power=0.0),
+        "no stationary LDA": reweighted(stationary=0.0, waveform=0.9),
+        "no trial whitening": lambda network: setattr(network, "whitening", nn.Identity()),
     }
-    return {name: replacing(own) for name, own in parts.items()}
 
 
 def ours(paradigm, sfreq, change=None):
@@ -156,7 +151,7 @@ def results(options):
         if options.train:
             splits = [(first(options.train, train, y), test) for train, test in splits]
         window = slice(*(round(time * sfreq) for time in options.window or ()), None)
-        changes = ablations(options.paradigm, y.max() + 1) if options.ablation else {}
+        changes = ablations(options.paradigm) if options.ablation else {}
         models = {k: ours(options.paradigm, sfreq, v) for k, v in {"ours": None, **changes}.items()}
         models |= {} if options.ablation else peers(options.paradigm, sfreq, X.shape[1])
         name = f"{path.parent.name}/{path.stem}"

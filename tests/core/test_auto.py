@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import BTTDAHead, BTTDALayer
 from torch_bttda.core.auto import prior
-from torch_bttda.core.auto.calibration import platt_scaling
+from torch_bttda.core.auto.calibration import calibrate
 from torch_bttda.core.auto.noise import whiten
 from torch_bttda.core.tensor import kronecker, multiply
 from torch_bttda.data import devices
@@ -83,10 +83,20 @@ def test_time_looks_ordered_unless_it_is_shuffled():
 def test_calibration_is_logistic_regression_on_many_trials():
     y = (torch.arange(20_000) % 4 == 0).long()
     score = draw(20_000) + 1.5 * y
-    slope, bias = platt_scaling(torch.stack([0 * score, score], 1), y, torch.ones_like(score))
+    scores, priors = torch.stack([0 * score, score], 1), score.new_tensor([0.75, 0.25])
+    slope, bias = calibrate(scores, y, priors, torch.ones_like(score))
     expected = LogisticRegression(C=1e9, tol=1e-9).fit(score[:, None], y)
-    found = [slope, float(bias.diff())]
+    found = [float(slope), float(bias.diff())]
     assert found == pytest.approx([expected.coef_[0, 0], expected.intercept_[0]], rel=5e-3)
+
+
+def test_calibration_reflects_the_priors_even_of_a_class_that_was_not_held_out():
+    y, priors = torch.arange(300) % 2, torch.tensor([0.2, 0.79, 0.01]).double()
+    scores = draw(300, 3)
+    slope, bias = calibrate(scores, y, priors, torch.ones(300).double())
+    torch.testing.assert_close(
+        (slope * scores + bias).softmax(1).mean(0), priors, atol=0, rtol=0.02
+    )
 
 
 def test_few_trials_come_near_the_bayes_classifier():
@@ -190,13 +200,14 @@ SAME_MODEL = {
     "channels permuted": transformed(lambda X: X[:, [3, 0, 5, 1, 4, 2]]),
     "a unit for each channel": transformed(lambda X: X * torch.logspace(-13, 4, 6)[:, None]),
     "the sign": transformed(torch.neg),
+    "the names of the classes": lambda X, y: BTTDAHead().fit(X, 1 - y)(X).flip(1),
 }
 
 
 @pytest.mark.parametrize("case", SAME_MODEL)
 @pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float64, 1e-6), (torch.float32, 2e-3)])
 def test_the_model_does_not_depend_on(case, dtype, tolerance, monkeypatch):
-    X, y = planted(90, every=3)
+    X, y = planted(92, every=3)
     expected = BTTDAHead().fit(X, y)(X)
     monkeypatch.setattr(devices, "HOST_CHUNK", 2000)
     found = SAME_MODEL[case](X.to(dtype), y)
@@ -250,7 +261,9 @@ def test_a_loader_is_read_six_times():
 def test_the_patterns_and_the_error_are_those_of_the_centred_trials():
     X, y = planted(300, distance=4, signal=source(latency=4) + source(seed=12, latency=15))
     layer, data = BTTDALayer("auto").fit(X + 50, y), whiten(as_trials(X + 50, y))
-    roots = torch.cat([data.robust_weights[c.ranks] for c in data.ranking.read(data.trials)]).sqrt()
+    roots = torch.cat(
+        [data.robust_weights[c.indices] for c in data.locator.read(data.trials)]
+    ).sqrt()
     E = (X + 50 - data.mean) * roots[:, None, None]
     nmse = (E - layer.reconstruct(E)).square().sum() / E.square().sum()
     assert layer.blocks[-1].nmse == pytest.approx(float(nmse))

@@ -279,7 +279,7 @@ def test_blocks_inside_estimators_and_networks_report_too(erp):
     classifier = BTTDAClassifier(n_blocks=1, toeplitz=(-1,)).fit(with_a_noisy_edge(erp.X), erp.y)
     assert classifier.module_[1].blocks[0].dropped_toeplitz == (1,)
     net = ERPNet(erp.sfreq).fit(erp.X, erp.y)
-    assert [block.dropped_toeplitz for block in net.power[1].blocks] == [(), ()]
+    assert {block.dropped_toeplitz for block in net.power[1].blocks} == {()}
 
 
 def test_a_failed_fit_leaves_the_report_of_the_fit_before_it():

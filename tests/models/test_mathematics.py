@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 import scipy
 import torch
-from sklearn.linear_model import LogisticRegression
 from torch.utils.data import DataLoader, TensorDataset
 
+from torch_bttda.core.auto.folds import FoldAssignment
 from torch_bttda.frontends import covariances, signals, whitening
 from torch_bttda.io.reading import as_trials
-from torch_bttda.models import calibration, folds, stationary
+from torch_bttda.models import folds, stationary
 
 
 def normal(*shape, seed=0):
@@ -80,34 +80,19 @@ def test_unmixing_finds_sources_whose_power_varies_on_its_own():
     assert found.amax(0).min() > 0.99
 
 
-def test_calibration_is_logistic_regression_when_trials_are_many():
-    y = torch.arange(3000) % 5 // 4
-    score = normal(3000) + 1.5 * y
-    priors = torch.tensor([0.8, 0.2], dtype=torch.float64)
-    slope, bias = calibration.calibrate(
-        torch.stack([0 * score, score], 1), y, priors, torch.ones_like(score)
-    )
-    truth = LogisticRegression(C=1e6).fit(score[:, None], y)
-    assert slope == pytest.approx(truth.coef_.item(), rel=0.03)
-    assert bias[1] - bias[0] == pytest.approx(truth.intercept_.item(), rel=0.03)
-
-
-def test_a_useless_member_loses_its_share():
-    y = torch.arange(3000) % 3
-    scores = normal(3000, 3, 2)
-    scores[:, :, 1] += torch.eye(3)[y]
-    shares, priors = scores.new_tensor([0.75, 0.25]), scores.new_full([3], 1 / 3)
-    assert (
-        calibration.logistic_stacking(scores, y, torch.ones(len(y)).double(), shares, priors)[1]
-        > 0.9
-    )
-
-
 def test_folds_are_stratified_and_keep_a_classes_only_trial():
     y = torch.tensor([0] * 8 + [1] * 4 + [2])
-    dealt = folds.assign_stratified_folds(normal(13), y, normal(13), y)
-    assert dealt[:8].bincount().tolist() == [2] * 4
-    assert sorted(dealt[8:].tolist()) == [-1, 0, 1, 2, 3]
+    assigned = FoldAssignment.of(normal(13), y, None, 4).folds
+    assert assigned[:8].bincount().tolist() == [2] * 4
+    assert sorted(assigned[8:].tolist()) == [-1, 0, 1, 2, 3]
+
+
+def test_trials_are_found_again_by_keys_that_differ_in_the_last_bit():
+    keys, y = (
+        1 + torch.finfo(torch.float32).eps * torch.arange(9),
+        torch.zeros(9, dtype=torch.int64),
+    )
+    assert FoldAssignment.of(keys, y, None, 4).find(keys, y).tolist() == list(range(9))
 
 
 @pytest.mark.parametrize("streamed", [False, True])
@@ -143,7 +128,8 @@ def test_inner_folds_keep_groups_whole():
     assert was_seen.flatten().tolist() == [0] * 60
 
 
-def test_groups_that_cannot_be_held_out_give_no_folds():
+def test_groups_that_cannot_be_held_out_give_stratified_folds():
     y = torch.arange(20) % 2
-    assert folds.assign_group_folds(y, y, normal(20), 4) is None
-    assert folds.assign_group_folds(0 * y, y, normal(20), 4) is None
+    expected = FoldAssignment.of(normal(20), y, None, 4).folds
+    for groups in (y, 0 * y):
+        assert torch.equal(FoldAssignment.of(normal(20), y, groups, 4).folds, expected)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torch_bttda.checks import check_rate, is_count, require
+from torch_bttda.checks import check_rate, is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter
 from torch_bttda.data.arrays import signal_shape
@@ -23,6 +23,8 @@ from torch_bttda.nn.state import State
 # Hz. ERPs have little above half of this rate, and are smooth over one of its samples.
 RATE = 48
 MIN_TIMES, MAX_TIMES = 16, 96
+# Hz: the highest frequency of `WaveletPower`, and the rate of its windows.
+MAX_FREQUENCY, WINDOW_RATE = 20, 12
 
 
 class Resampling(SignalLayer):
@@ -107,7 +109,7 @@ class Waveforms(EvokedLayer):
 
 
 class WaveletPower(EvokedLayer):
-    """Log wavelet power from 4 to 20 Hz of the leading sources, in windows of 250 ms.
+    """Log wavelet power of the leading sources, up to 20 Hz, in 12 windows a second.
 
     Unlike a waveform, it also holds activity that is not phase-locked to the stimulus.
 
@@ -117,6 +119,8 @@ class WaveletPower(EvokedLayer):
         The sampling rate of the input in Hz.
     n_sources : int
         The number of leading sources to read.
+    window : float
+        The length of the wavelets in seconds. The frequencies are the multiples of its inverse.
     """
 
     axes = {
@@ -124,6 +128,12 @@ class WaveletPower(EvokedLayer):
         "gain": ("sources", "frequencies", 1),
         "mean": ("sources", "frequencies", "windows"),
     }
+    window = 0.25  # for layers that an earlier release pickled
+
+    def __init__(self, sfreq: float, *, n_sources: int = 8, window: float = 0.25) -> None:
+        super().__init__(sfreq, n_sources=n_sources)
+        require(is_positive(window), "window", "a number of seconds above 0", window)
+        self.window = window
 
     @single_or_better
     def forward(self, X: Tensor) -> Tensor:
@@ -145,9 +155,10 @@ class WaveletPower(EvokedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         X, _, _ = gather_evoked(trials, self.sfreq)
-        n_times, length = X.shape[2], max(4.0, self.sfreq / 4)  # 250 ms
-        n_windows = min(max(2, round(3 * n_times / length)), 24)
-        kernels = wavelets(n_times, length, min(5, int(length // 2)), n_windows).to(X.device)
+        n_times, length = X.shape[2], max(4.0, self.sfreq * self.window)
+        n_windows = min(max(2, round(n_times / max(4 / 3, self.sfreq / WINDOW_RATE))), 24)
+        n_frequencies = max(1, min(int(MAX_FREQUENCY * self.window), int(length // 2)))
+        kernels = wavelets(n_times, length, n_frequencies, n_windows).to(X.device)
 
         def mean_of(step: Step) -> Tensor:
             sums = (step(self._power(chunk, kernels)).sum(0) for chunk in wide_chunks(X))
@@ -258,10 +269,22 @@ class EvokedSources(EvokedLayer):
 
         contrasts, sizes = weighted_contrasts(X, one_hot(y) * weights[:, None])
         signal = whiten @ (gain * (contrasts @ temporal) * sizes.sqrt())
-        vectors = eigh(smooth_scatter(signal, width))[1]
-        spatial = vectors.flip(1)[:, : self.n_sources].T @ whiten
+        spatial = _contrast_axes(signal, width)[: self.n_sources] @ whiten
         mean = spatial @ (gain * (weighted_sums(X, weights) @ temporal))
         return {"gain": gain, "spatial": spatial, "temporal": temporal, "mean": mean}
+
+
+def contrast_filters(sources: Trials, sfreq: float) -> Tensor:
+    """Return the rotation that orders white sources by class contrast, as `EvokedSources` does."""
+    X, y, width = gather_evoked(sources, sfreq)
+    weights = trial_weights(X) * sources.gather_weights().to(X.device)
+    contrasts, sizes = weighted_contrasts(X, one_hot(y) * weights[:, None])
+    return _contrast_axes(contrasts * sizes.sqrt(), width)
+
+
+def _contrast_axes(signal: Tensor, width: float) -> Tensor:
+    """Return the principal axes of smoothed class contrasts as rows, the strongest first."""
+    return eigh(smooth_scatter(signal, width))[1].flip(1).T
 
 
 def _robust_scatter(

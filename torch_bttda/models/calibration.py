@@ -11,15 +11,13 @@ from sklearn.linear_model import LinearRegression
 from torch import Tensor
 from torch.nn.functional import one_hot
 
+from torch_bttda.core.auto.calibration import calibrate
 from torch_bttda.data.trials import Trials
-from torch_bttda.frontends.signals import steps
 from torch_bttda.frontends.whitening import identity_like, inverse_root
 from torch_bttda.models.folds import FitEach, held_out_scores
 from torch_bttda.nn.base import FittedLayer, require_fit
 from torch_bttda.nn.state import State
 
-# The strength with which `logistic_stacking` shrinks the weights towards their prior values.
-LOGISTIC_PENALTY = 20.0
 # The strength with which `least_squares_stacking` shrinks towards equal weights, in trials.
 LEAST_SQUARES_PENALTY = 8.0
 
@@ -66,46 +64,6 @@ def weights_within_classes(trials: Trials) -> tuple[Trials, Tensor]:
         return trials, mean.log()
     index = torch.cat([index.cpu() for _, index in trials.read()])
     return replace(trials, weights=trials.weights / mean[index]), (mean / mean.mean()).log()
-
-
-def logistic_stacking(
-    scores: Tensor, y: Tensor, sample_weights: Tensor, prior_weights: Tensor, priors: Tensor
-) -> Tensor:
-    """Return the base models' weights, from their held-out (trials, classes, models) scores.
-
-    The weights come from a logistic regression that is shrunk towards `prior_weights`. They are not
-    negative, and sum to 1.
-    """
-    n_trials, n_classes, n_models = scores.shape
-    slope, bias = calibrate(scores @ prior_weights, y, priors, sample_weights)
-    intercepts = scores.new_ones(n_classes).diag().expand(n_trials, -1, -1)
-    design, targets = torch.cat([scores, intercepts], 2), one_hot(y, n_classes)[..., None]
-    start = weights = torch.cat([slope * prior_weights, bias])
-    penalty = scores.new_tensor(
-        [LOGISTIC_PENALTY / max(float(slope), 1)] * n_models + [0.1] * n_classes
-    )
-    for _ in range(5):  # Newton's steps
-        p = (design @ weights).softmax(1)[..., None]
-        centred = design - (p * design).sum(1, keepdim=True)
-        weighted = centred * sample_weights[:, None, None]
-        hessian = (p * weighted).flatten(0, 1).T @ centred.flatten(0, 1) + penalty.diag()
-        gradient = (targets * weighted).sum((0, 1)) - penalty * (weights - start)
-        weights = weights + torch.linalg.solve(hessian, gradient)
-    weights = weights[:n_models].clamp(min=0) + 1e-3 * prior_weights
-    return weights / weights.sum()
-
-
-def calibrate(scores: Tensor, y: Tensor, priors: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the slope and the biases that turn held-out (trials, classes) scores into logits.
-
-    The slope is the posterior mean under a log-normal prior around 1: it is never negative, and
-    finite even if no trial was misclassified. The biases make the mean probabilities equal the
-    priors.
-    """
-    log_slopes = steps(71) / 10 - 3
-    likelihoods = log_likelihoods(log_slopes.exp()[:, None, None] * scores.T, y, priors, weights)
-    slope = ((likelihoods - log_slopes**2 / 2).softmax(0) @ log_slopes).exp()
-    return slope, balancing_biases(slope * scores, priors, weights)
 
 
 def balancing_biases(logits: Tensor, priors: Tensor, weights: Tensor) -> Tensor:

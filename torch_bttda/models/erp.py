@@ -1,45 +1,62 @@
 """The network of `ERPDecoder`."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
 
+from torch_bttda.core.auto.calibration import calibrate
+from torch_bttda.core.tensor import reciprocal
+from torch_bttda.data.devices import to_host
 from torch_bttda.data.trials import Step, Trials
-from torch_bttda.fitting.batched import fit_together
-from torch_bttda.fitting.driver import fit_unfitted
-from torch_bttda.frontends.evoked import RATE, EvokedSources, Resampling, Waveforms, WaveletPower
+from torch_bttda.frontends.evoked import (
+    RATE,
+    EvokedSources,
+    Resampling,
+    Waveforms,
+    WaveletPower,
+    contrast_filters,
+)
 from torch_bttda.frontends.whitening import TrialWhitening, inverse_root
-from torch_bttda.models.calibration import calibrate, logistic_stacking
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.models.legacy import upgrade_erp_format_1
 from torch_bttda.models.stationary import StationaryLDA
-from torch_bttda.nn.base import unfitted_copy
-from torch_bttda.nn.head import LDAHead
-from torch_bttda.nn.layers import BTTDALayer, last_mode_time_courses
+from torch_bttda.nn.base import FittedLayer, fit_and_set_state, set_state, unfitted_copy
+from torch_bttda.nn.head import BTTDAHead
+from torch_bttda.nn.layers import last_mode_time_courses
 from torch_bttda.nn.state import State
 
-# The base models' weights before any trial is seen. With few trials, power is mostly noise.
-PRIOR_WEIGHTS = {"stationary": 0.75, "waveform": 0.25, "power": 0.0}
-# A batch of fits saves time on few trials, but holds the features of all its fits at once. So it is
-# used only while the sources of all trials have at most this many values.
-MAX_BATCHED_VALUES = 2**21
+# The weights of the base models' log likelihood ratios. The first two estimate the same
+# discriminant, and so share one weight. That and the power's are under 1, because the evoked wave
+# has power too, and would count twice.
+WEIGHTS = {"stationary": 0.6, "waveform": 0.3, "power": 0.8}
+# With few trials, power is mostly noise. Its weight is halved if the rarest class has so many.
+FEW_TRIALS = 8
+POWER_WINDOW = 0.375  # seconds
 
 
 class ERPNet(DecoderNet):
     """From event-related potentials, (trials, channels, times), to calibrated logits.
 
-    Three base models read the same sources: an LDA for stationary noise, BTTDA on the waveforms,
-    and BTTDA on their power. Their held-out scores on four inner folds give their weights, and the
-    probability calibration of the sum.
+    Three base models read the same sources: an LDA for stationary noise, a `BTTDAHead` on the
+    waveforms, and one on their power. Their log likelihood ratios are added with fixed weights.
+    Four inner folds of the LDA calibrate the first two. The third has its head's calibration.
 
     Parameters
     ----------
     sfreq : float
         The sampling rate in Hz.
+
+    Attributes
+    ----------
+    stationary : StationaryLDA
+        The first base model.
+    waveform, power : nn.Sequential
+        The other two: a front end, followed by the `layer` and the `linear` of a `BTTDAHead`.
 
     Examples
     --------
@@ -50,13 +67,14 @@ class ERPNet(DecoderNet):
     """
 
     axes = {
-        "score_mean": ("classes", len(PRIOR_WEIGHTS)),
-        "score_gain": (len(PRIOR_WEIGHTS),),
-        "weight": (len(PRIOR_WEIGHTS),),
+        "score_mean": ("classes", len(WEIGHTS)),
+        "score_gain": (len(WEIGHTS),),
+        "weight": (len(WEIGHTS),),
         "bias": ("classes",),
     }
     parameter_names = ("weight", "bias")
     band, prior_sample_size = (1.0, 16.0), 120
+    base_weights = WEIGHTS
 
     def __init__(self, sfreq: float) -> None:
         super().__init__(sfreq)
@@ -65,23 +83,24 @@ class ERPNet(DecoderNet):
         self.sources = EvokedSources(rate)
         self.whitening = TrialWhitening()
         self.stationary = StationaryLDA(rate)
-        self.waveform: Any = nn.Sequential(
-            Waveforms(rate), BTTDALayer(6, ranks=1, toeplitz=(-1,), tol=1e-2), LDAHead(whiten=False)
-        )
+        # The heads are unpacked, since saved states name their parts by these positions.
+        self.waveform: Any = nn.Sequential(Waveforms(rate), *BTTDAHead(ordered=(1,)).children())
         self.power: Any = nn.Sequential(
-            WaveletPower(rate),
-            BTTDALayer(2, ranks=1, shrinkage=0.5, tol=1e-2),
-            LDAHead(whiten=False),
+            WaveletPower(rate, window=POWER_WINDOW), *BTTDAHead(ordered=(1, 2)).children()
         )
 
     def decode(self, X: Tensor) -> Tensor:
-        scores = self._scores(self.resampling(self.check_input(X)))
+        sources = self.sources(self.resampling(self.check_input(X)))
+        whitened = self.whitening(sources)
+        by_model = [self.stationary(whitened), self.waveform(whitened), self.power(sources)]
+        scores = _centred(torch.stack(by_model, 2))
+        scores = (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
         return (scores * self.weight.to(scores.dtype)).sum(2) + self.bias.to(scores.dtype)
 
     def decoder_courses(self, X: Tensor) -> Tensor:
         """Return the (trials, rows, times) left after BTTDA's filters on all modes but time.
 
-        The rows are the first four blocks of the waveforms, and then the first block of the power.
+        The rows are up to four of the waveforms, and then the first block of the power.
         """
         sources = self.sources(self.resampling(X))
         waveforms = self.waveform[0](self.whitening(sources))
@@ -100,66 +119,79 @@ class ERPNet(DecoderNet):
         self.resampling.check_sizes(trial_shape)
 
     def fit_decoder(self, trials: Trials, shift: Tensor) -> tuple[State, Tensor]:
-        net = unfitted_copy(self)
-        fit_unfitted(net.resampling, trials)
+        net = deepcopy(self)  # with its old fit, whose ranks a refit in training has to keep
+        fit_and_set_state(net.resampling, trials)
         n_times, n_kept = net.resampling.matrix.shape
         for layer in net.modules():
             if layer not in (net, net.resampling) and hasattr(layer, "sfreq"):
                 layer.sfreq = net.resampling.sfreq * n_kept / n_times
-        resampled = trials.map(net.resampling).gathered()
-        fit_unfitted(net.sources, resampled)
+        all_sources = _fit_sources(net.sources, trials.map(net.resampling).gathered())
+        # The sources are chosen with the labels, so only folds that choose them again can tell
+        # how far the linear scores hold on new trials.
+        scores, y, weights = held_out_scores(
+            all_sources, lambda folds: [_fit_linear(net, fold) for fold in folds], lambda X: X
+        )
+        slope, bias = calibrate(scores, y, trials.priors, weights)
 
-        contrasts: list[Tensor] = []
+        sources = all_sources.map(lambda X: X[:, : net.sources.n_sources])
+        power = _fit_base_model(net.power, sources)
+        whitened = sources.map(net.whitening)
+        linear = [_fit_base_model(model, whitened) for model in (net.stationary, net.waveform)]
+        mean, gain = _standardization(torch.stack([*linear, power], 2))
 
-        def fit_with_folds(folds: Sequence[Trials]) -> list[Step]:
-            """Fit the final base models along with those of the folds."""
-            nets, parts = [net, *(unfitted_copy(net) for _ in folds)], [resampled, *folds]
-            n_values = resampled.n_trials * net.sources(resampled.example).numel()
-            size = len(nets) if n_values <= MAX_BATCHED_VALUES else 1
-            for start in range(0, len(nets), size):
-                batch = slice(start, start + size)
-                contrasts.extend(_fit_base_models(nets[batch], parts[batch]))
-            return [fold_net._scores for fold_net in nets[1:]]
-
-        scores, y, sample_weights = held_out_scores(resampled, fit_with_folds, net.sources)
-        prior_weights = scores.new_tensor([*PRIOR_WEIGHTS.values()])
-        weights = logistic_stacking(scores, y, sample_weights, prior_weights, trials.priors)
-        slope, bias = calibrate(scores @ weights, y, trials.priors, sample_weights)
-        state = {**net.state_dict(), "weight": slope * weights, "bias": bias + shift}
-        return state, contrasts[0]
+        weight = mean.new_tensor([*self.base_weights.values()])
+        weight[2] *= min(trials.sizes) / (min(trials.sizes) + FEW_TRIALS)
+        # These turn each standardised score into its model's calibrated logit.
+        slopes = torch.stack([slope, slope, reciprocal(gain[2])])
+        biases, log_priors = torch.stack([bias, bias, mean[:, 2]], 1), trials.priors.log()
+        weight, bias = weight * slopes, log_priors + shift + (biases - log_priors[:, None]) @ weight
+        state = {"score_mean": mean, "score_gain": gain, "weight": weight, "bias": bias}
+        return net.state_dict() | state, whitened.summary.means - whitened.mean
 
     def upgrade_state(self, state: State) -> State:
         return super().upgrade_state(
             upgrade_erp_format_1(state) if "0.format_version" in state else state
         )
 
-    def _scores(self, resampled: Tensor) -> Tensor:
-        """Return the base models' standardised scores, (trials, classes, models)."""
-        sources = self.sources(resampled)
-        whitened = self.whitening(sources)
-        scores = _centred([self.stationary(whitened), self.waveform(whitened), self.power(sources)])
-        return (scores - self.score_mean.to(scores.dtype)) * self.score_gain.to(scores.dtype)
+
+def _fit_and_apply(layer: FittedLayer, trials: Trials) -> Trials:
+    """Fit a layer, whether or not it has a fit already, and return its output."""
+    fit_and_set_state(layer, trials)
+    return trials.map(layer)
 
 
-def _fit_base_models(nets: Sequence[ERPNet], resampled: Sequence[Trials]) -> list[Tensor]:
-    """Fit each net's base models on its own trials, and scale their scores to a variance of 1.
-
-    Returns the class contrasts of each net's whitened sources.
-    """
-    sources = fit_together([net.sources for net in nets], resampled)
-    whitened = fit_together([net.whitening for net in nets], sources)
-    by_model = [
-        fit_together([net.get_submodule(name) for net in nets], inputs)
-        for name, inputs in zip(PRIOR_WEIGHTS, (whitened, whitened, sources), strict=True)
-    ]
-    for net, *outputs in zip(nets, *by_model, strict=True):
-        scores = _centred([trials.gather(trials.example.device)[0] for trials in outputs])
-        net.register_buffer("score_mean", scores.mean(0))
-        net.register_buffer("score_gain", inverse_root(scores.var(0).sum(0)))
-    return [trials.summary.means - trials.mean for trials in whitened]
+def _fit_sources(layer: EvokedSources, trials: Trials) -> Trials:
+    """Fit the sources, and return all of them, including those that the layer does not keep."""
+    whole = EvokedSources(layer.sfreq, n_sources=trials.shape[0])
+    all_sources, state = _fit_and_apply(whole, trials), whole.state_dict()
+    state |= {name: state[name][: layer.n_sources] for name in ("spatial", "mean")}
+    set_state(layer, state, trials.shape, trials.example)
+    return all_sources
 
 
-def _centred(by_model: list[Tensor]) -> Tensor:
-    """Stack (trials, classes) scores along a last axis, and centre them over the classes."""
-    scores = torch.stack(by_model, 2)
+def _fit_base_model(model: Any, trials: Trials) -> Tensor:
+    """Fit a base model, and return its centred (trials, classes) scores on the host."""
+    if isinstance(model, nn.Sequential):
+        trials, head = _fit_and_apply(model[0], trials), BTTDAHead()
+        head.layer, head.linear = model[1:]
+        model = head
+    return _centred(to_host(_fit_and_apply(model, trials).gather()[0]))
+
+
+def _fit_linear(net: ERPNet, all_sources: Trials) -> Step:
+    """Choose sources and fit a stationary LDA. Returns the function to its standardised scores."""
+    filters = contrast_filters(all_sources, net.sources.sfreq)[: net.sources.n_sources]
+    filters, lda = all_sources.like(filters), unfitted_copy(net.stationary)
+    whitened = all_sources.map(lambda X: net.whitening(filters @ X))
+    mean, gain = _standardization(_fit_base_model(lda, whitened))
+    return lambda X: (_centred(to_host(lda(net.whitening(filters @ X)))) - mean) * gain
+
+
+def _standardization(scores: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of (trials, classes, ...) scores, and the gain to a total variance of 1."""
+    return scores.mean(0), inverse_root(scores.var(0).sum(0))
+
+
+def _centred(scores: Tensor) -> Tensor:
+    """Centre (trials, classes, ...) scores over the classes."""
     return scores - scores.mean(1, keepdim=True)

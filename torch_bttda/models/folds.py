@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_bttda.checks import require
+from torch_bttda.core.auto.folds import FoldAssignment
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.trials import Chunk, Step, Trials
 
@@ -29,41 +30,6 @@ def require_spare_trials(trials: Trials) -> None:
     require(has_spare_trials(trials), "The number of trials", rule, trials.n_trials)
 
 
-def assign_stratified_folds(
-    all_keys: Tensor, all_y: Tensor, keys: Tensor, y: Tensor, n_folds: int = N_FOLDS
-) -> Tensor:
-    """Return the folds of trials with sort `keys` and classes `y`, out of all trials' keys.
-
-    Within each class, trials go to the folds in turn, in the order of their keys. Equal trials
-    share a fold. A class with only one distinct trial gets -1: it is never held out.
-    """
-    folds = torch.full_like(y, -1)
-    for label in y.unique():
-        if len(distinct := all_keys[all_y == label].unique()) > 1:
-            folds[y == label] = (
-                torch.bucketize(keys[y == label], (distinct[1:] + distinct[:-1]) / 2) % n_folds
-            )
-    return folds
-
-
-def assign_group_folds(
-    groups: Tensor | None, y: Tensor, keys: Tensor, n_folds: int
-) -> Tensor | None:
-    """Return folds that keep groups whole. Groups take turns, ordered by their sum of `keys`.
-
-    A fold without which some class would be missing gets -1. Returns None if there are no groups,
-    or if the remaining folds do not hold every class.
-    """
-    if groups is None:
-        return None
-    groups = groups.unique(return_inverse=True)[1]
-    folds = (groups.bincount(keys.double()).argsort().argsort() % n_folds)[groups]
-    for fold in folds.unique():
-        if len(y[folds != fold].unique()) < len(y.unique()):
-            folds[folds == fold] = -1
-    return folds if len(y[folds >= 0].unique()) == len(y.unique()) else None
-
-
 class HeldOut(NamedTuple):
     """Cross-validated scores, with their class indices and weights, on the host."""
 
@@ -81,17 +47,14 @@ def held_out_scores(trials: Trials, fit: FitEach, transform: Step) -> HeldOut:
     def energy(X: Tensor) -> Tensor:
         return transform(X).flatten(1).square().sum(1)
 
-    all_keys, y = trials.map(energy).gather()
-    by_group = assign_group_folds(trials.groups, y, all_keys, N_FOLDS)
-    folds = assign_stratified_folds(all_keys, y, all_keys, y) if by_group is None else by_group
+    keys, y = trials.map(energy).gather()
+    assignment = FoldAssignment.of(keys, y, trials.groups, N_FOLDS)
+    folds = assignment.folds
 
     def with_folds() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        if by_group is not None:
-            return trials.alongside(by_group)
-        return (
-            (X, n, assign_stratified_folds(all_keys, y, energy(X).cpu(), n.cpu()))
-            for X, n in trials.read()
-        )
+        if trials.groups is not None or (trials.resident and not trials.distributed):
+            return trials.alongside(folds)
+        return ((X, n, folds[assignment.find(energy(X).cpu(), n.cpu())]) for X, n in trials.read())
 
     cached = list(with_folds()) if trials.resident else None
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import one_hot
 
+from torch_bttda.core.auto.folds import FoldAssignment
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import chunk_size, split, to_host, upload
 from torch_bttda.data.trials import Chunk, Trials
@@ -16,7 +17,6 @@ from torch_bttda.frontends.covariances import BandCovariances, fit_covariances
 from torch_bttda.frontends.whitening import mean_diagonal
 from torch_bttda.models.calibration import least_squares_stacking
 from torch_bttda.models.decoder import DecoderNet
-from torch_bttda.models.folds import assign_group_folds, assign_stratified_folds
 from torch_bttda.models.legacy import Format1Imagery
 from torch_bttda.models.tied import TiedDiscriminant, fit_tied, tied_scores
 from torch_bttda.nn.state import FORMAT_VERSION, Axes, State
@@ -219,7 +219,5 @@ def _folds_and_weights(C: Tensor, y: Tensor, trials: Trials) -> tuple[Tensor, Te
     """
     log_power = to_host(mean_diagonal(C).mean(1).flatten()).log()
     weights = (log_power - log_power.median()).square().clamp(min=1).reciprocal()
-    folds = assign_group_folds(trials.groups, y, log_power, N_FOLDS)
-    if folds is None:
-        folds = assign_stratified_folds(log_power, y, log_power, y, N_FOLDS)
+    folds = FoldAssignment.of(log_power, y, trials.groups, N_FOLDS).folds
     return folds, weights * trials.gather_weights()

@@ -123,12 +123,11 @@ def _contrasts_and_covariance(X: Tensor, membership: Tensor) -> tuple[Tensor, Te
 def stationary_covariance(noise: Tensor) -> Tensor:
     """Return the block-Toeplitz covariance of flattened trials, tapered over the lags."""
     n_trials, n_channels, n_times = noise.shape
-    rows = noise.permute(2, 0, 1).flatten(0, 1)
-    lagged = [
-        rows[lag * n_trials :].T @ rows[: len(rows) - lag * n_trials] for lag in range(n_times)
-    ]
-    taper = (1 - steps(n_times).to(noise.device) / n_times)[:, None, None] / len(rows)
-    later = torch.stack(lagged) * taper
+    # Padding to twice the length keeps the lags from wrapping around.
+    spectra = torch.fft.rfft(noise, 2 * n_times).permute(2, 1, 0).contiguous()
+    lagged = torch.fft.irfft(spectra @ spectra.mH, dim=0)[:n_times]
+    taper = (1 - steps(n_times).to(noise.device) / n_times)[:, None, None] / (n_trials * n_times)
+    later = lagged * taper
     blocks = torch.cat([later[1:].flip(0).mT, later])
     times = torch.arange(n_times, device=noise.device)
     covariance = blocks[times[:, None] - times + n_times - 1]

@@ -5,10 +5,14 @@ from torch import Tensor
 
 # The slope has the gamma prior `slope ** POWER * exp(-slope / SCALE)`.
 SLOPE_POWER, SLOPE_SCALE = 0.25, 2.0
+# The targets are smoothed as if each class had so many more right and wrong labels.
+PSEUDO_COUNT = 0.5
 MAX_NEWTON_STEPS = 100
 
 
-def platt_scaling(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[float, Tensor]:
+def calibrate(
+    scores: Tensor, classes: Tensor, priors: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
     """Fit the logits `slope * scores + bias` by logistic regression, with Newton's method.
 
     The slope's prior keeps it positive and below its standard error if the scores are useless.
@@ -18,26 +22,30 @@ def platt_scaling(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[flo
     ----------
     scores : Tensor, shape (trials, classes)
         Held-out scores, with a within-class variance of the order of 1.
-    classes, weights : Tensor, shape (trials,)
-        The class indices and the weights of the trials.
+    classes : Tensor, shape (trials,)
+        The class indices of the trials. Not every class need occur.
+    priors : Tensor, shape (classes,)
+        The classes' shares that the logits are to reflect.
+    weights : Tensor, shape (trials,)
+        The weights of the trials.
 
     Returns
     -------
-    slope : float
+    slope : Tensor, shape ()
     bias : Tensor, shape (classes,)
     """
     n_classes, n_trials = scores.shape[1], float(weights.sum())
-    priors = classes.bincount(weights, n_classes) / n_trials
     is_own = torch.eye(n_classes, dtype=torch.bool)[classes]
-    doubt = 1 / (n_trials * priors[classes, None] + 2)
+    doubt = PSEUDO_COUNT / (classes.bincount(weights, n_classes)[classes, None] + 2 * PSEUDO_COUNT)
     targets = torch.where(is_own, 1 - doubt, doubt / (n_classes - 1))
+    log_shares = (weights @ targets / n_trials).log()
 
     def log_posterior(parameters: Tensor) -> Tensor:
         slope, bias = parameters[0], parameters[1:]
         likelihood = weights @ (targets * (slope * scores + bias).log_softmax(1)).sum(1)
         return likelihood + SLOPE_POWER * slope.log() - slope / SLOPE_SCALE
 
-    parameters = torch.cat([scores.new_ones(1), priors.log()])
+    parameters = torch.cat([scores.new_ones(1), log_shares])
     for _ in range(MAX_NEWTON_STEPS):
         slope = parameters[0]
         p = (slope * scores + parameters[1:]).softmax(1)
@@ -61,4 +69,4 @@ def platt_scaling(scores: Tensor, classes: Tensor, weights: Tensor) -> tuple[flo
         while not log_posterior(parameters + step) >= before and step.abs().max() > 1e-30:
             step = step / 2
         parameters = parameters + step
-    return float(parameters[0]), parameters[1:]
+    return parameters[0], parameters[1:] + priors.log() - log_shares

@@ -100,9 +100,9 @@ def _within_class_covariance(
         positions.append(position.to(origin.device))
 
     def terms() -> Iterator[list[Tensor]]:
-        for chunk in data.ranking.read(trials):
+        for chunk in data.locator.read(trials):
             centred, scatters = chunk.X - origin, []
-            weights = chunk.sample_weights * data.robust_weights[chunk.ranks]
+            weights = chunk.sample_weights * data.robust_weights[chunk.indices]
             for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
                 G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
                 E = G - trials.like(means[b, chunk.classes])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.calibration import platt_scaling
+from torch_bttda.core.auto.calibration import calibrate
 from torch_bttda.core.auto.discriminant import fit_discriminants
 from torch_bttda.core.auto.folds import gather_columns
 from torch_bttda.core.auto.noise import WhitenedTrials, weighted, whiten
@@ -87,8 +87,9 @@ def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks =
         weights, cores = _decompose(W[0], data, ranks)
         # The held-out trials took part in the whitening, so new trials will have larger scores.
         of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
-        moments, held_out = _last_pass(data, weights, expand(of_folds, data.whitening, start=2))
-        slope, bias = platt_scaling(*held_out)
+        of_folds = expand(of_folds, data.whitening, start=2)
+        moments, (scores, classes, counted) = _last_pass(data, weights, of_folds)
+        slope, bias = calibrate(scores, classes, trials.priors, counted)
         blocks, deviation = _fit_patterns(data, weights, moments)
     patterns = [block.patterns for block in blocks]
     head = Discriminant(slope * _after_deflation(cores, weights, patterns), bias)
@@ -114,6 +115,7 @@ def _decompose(
     # Each class counts as much as it has trials, since the weights of a rare class are noisy.
     balanced = weighted(W, data.counts.sum(0).sqrt())
     energies, sources = _falling(scatter(balanced, 1))
+    given = given[: len(energies)]  # blocks from the paper's solver may outnumber the sources
     n_blocks = len(given) or _rank(energies, TRUNCATION * float(energies.sum()))
     slices = mode_product(balanced, sources[:, :n_blocks], 1)
     spectra = [
@@ -165,7 +167,7 @@ def _rank(energies: Tensor, negligible: float) -> int:
 def _last_pass(
     data: WhitenedTrials, weights: Sequence[Factors], of_folds: Tensor
 ) -> tuple[_Products, list[Tensor]]:
-    """Return the sums for the patterns, and the arguments of `platt_scaling`.
+    """Return the sums for the patterns, and the held-out scores, classes and weights.
 
     `of_folds` is (folds, classes, D1, ..., DK): the discriminant that was fitted without each fold.
     """
@@ -182,8 +184,8 @@ def _last_pass(
         size = n_features, origin.numel()
         cross = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
         energy = cross.new_zeros(())
-        for chunk in data.ranking.read(trials):
-            centred, robust = chunk.X - origin, data.robust_weights[chunk.ranks]
+        for chunk in data.locator.read(trials):
+            centred, robust = chunk.X - origin, data.robust_weights[chunk.indices]
             scores = to_host(centred.flatten(1) @ discriminants).view(-1, n_folds, n_classes)
             held_out = scores[torch.arange(len(scores)), chunk.folds]
             counted = chunk.sample_weights * (OUTLIER * robust).clamp(max=1)

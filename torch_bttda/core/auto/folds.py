@@ -1,7 +1,6 @@
 """Inner folds and robust weights that do not depend on the order in which trials are read."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -17,63 +16,104 @@ N_FOLDS = 5
 TIE = 1e-11
 
 
+class FoldAssignment(NamedTuple):
+    """Each trial's inner fold, which follows from a sort key and not from its position.
+
+    A loader may shuffle and processes may share the trials in any way, so a trial's position cannot
+    identify it from one pass to the next, but its key can. Repeats of a trial share a fold, just as
+    a trial with a larger sample weight has only one.
+
+    Attributes
+    ----------
+    folds : Tensor, shape (trials,)
+        -1 for trials that cannot be held out, since some class would then be missing.
+    by_class : dict of int to (Tensor, Tensor)
+        For each class index, the boundaries between its distinct keys, and a trial for each key.
+    """
+
+    folds: Tensor
+    by_class: dict[int, tuple[Tensor, Tensor]]
+
+    @classmethod
+    def of(cls, keys: Tensor, y: Tensor, groups: Tensor | None, n_folds: int) -> "FoldAssignment":
+        """Assign all trials, given their sort keys and class indices.
+
+        Groups stay whole, if they can be held out. Otherwise the trials of each class go to the
+        folds in turn, in the order of their keys, which stratifies by class and by key.
+        """
+        folds, by_class = torch.full_like(y, -1), {}
+        for label in y.unique().tolist():
+            members = (y == label).nonzero()[:, 0]
+            # In float32, the midpoint of two neighbouring keys might be one of them.
+            ordered, order = keys[members].double().sort(stable=True)
+            is_gap = ordered.diff() > TIE * ordered[1:].abs()
+            is_first = torch.cat([is_gap.new_ones(1), is_gap])
+            by_class[label] = (ordered[1:] + ordered[:-1])[is_gap] / 2, members[order[is_first]]
+            if is_gap.any():
+                folds[members[order]] = (is_first.cumsum(0) - 1) % n_folds
+        by_group = None if groups is None else _group_folds(groups, y, keys, n_folds)
+        return cls(folds if by_group is None else by_group, by_class)
+
+    def find(self, keys: Tensor, y: Tensor) -> Tensor:
+        """Return the indices of some trials among all, given their keys and class indices."""
+        indices = torch.empty_like(y)
+        for label in y.unique().tolist():
+            (boundaries, trials), is_member = self.by_class[label], y == label
+            indices[is_member] = trials[torch.searchsorted(boundaries, keys[is_member].double())]
+        return indices
+
+
+def _group_folds(groups: Tensor, y: Tensor, keys: Tensor, n_folds: int) -> Tensor | None:
+    """Let whole groups take turns, ordered by their sum of keys.
+
+    Returns None if the folds that can be held out do not have every class.
+    """
+    groups = groups.unique(return_inverse=True)[1]
+    folds = (groups.bincount(keys.double()).argsort().argsort() % n_folds)[groups]
+    for fold in folds.unique():
+        if len(y[folds != fold].unique()) < len(y.unique()):
+            folds[folds == fold] = -1
+    return folds if len(y[folds >= 0].unique()) == len(y.unique()) else None
+
+
 class LocatedChunk(NamedTuple):
     """Trials on their device. The other fields have one value for each, on the host."""
 
     X: Tensor
     classes: Tensor
     sample_weights: Tensor
-    ranks: Tensor
+    indices: Tensor
     folds: Tensor
 
 
-@dataclass(frozen=True)
-class Ranking:
-    """Ranks trials by their distance from a fixed tensor, and assigns folds in that order.
-
-    A loader may shuffle and processes may share the trials in any way, so a trial's position
-    cannot identify it from one pass to the next, but its rank can. Repeats of a trial share a
-    rank, and so a fold, just as a trial with a larger sample weight has only one.
+class Locator(NamedTuple):
+    """Recognises trials in every pass, by their distance from a fixed tensor.
 
     Attributes
     ----------
     origin, scale : Tensor
         The distance is the norm of `(trial - origin) * scale`.
-    boundaries : Tensor, shape (ranks - 1,)
-        The squared distances that separate the ranks.
-    folds : Tensor, shape (ranks,)
-        The fold of each rank.
+    assignment : FoldAssignment
+        With the squared distances as its keys.
     """
 
     origin: Tensor
     scale: Tensor
-    boundaries: Tensor
-    folds: Tensor
-
-    @classmethod
-    def of(cls, origin: Tensor, scale: Tensor, distances: Tensor, classes: Tensor) -> "Ranking":
-        """Return the ranking of all trials, given their `squared_distances` and class indices."""
-        ordered = distances.sort().values
-        is_gap = ordered.diff() > TIE * ordered[1:]
-        boundaries = (ordered[1:] + ordered[:-1])[is_gap] / 2
-        ranks = torch.searchsorted(boundaries, distances)
-        class_of_rank = classes.new_zeros(len(boundaries) + 1)
-        class_of_rank.scatter_reduce_(0, ranks, classes, "amax")
-        # Going through the classes one by one stratifies the folds by class and by amplitude.
-        folds = class_of_rank.argsort(stable=True).argsort() % N_FOLDS
-        return cls(origin, scale, boundaries, folds)
+    assignment: FoldAssignment
 
     def read(self, trials: Trials) -> Iterator[LocatedChunk]:
-        """Make one pass over this process's trials. Groups, if there are several, stay together."""
-        groups, start = trials.groups, 0
-        if groups is not None and len(groups.unique()) < 2:
-            groups = None
+        """Make one pass over this process's trials."""
+        # Trials that are in memory here come in one order, so they need not be recognised.
+        is_in_order, start = trials.resident and not trials.distributed, 0
         for X, classes, weights in with_sample_weights(trials):
-            distances = squared_distances(X, self.origin, self.scale)
-            ranks = torch.searchsorted(self.boundaries, distances)
-            own = slice(start, start := start + len(X))
-            folds = self.folds[ranks] if groups is None else groups[own] % N_FOLDS
-            yield LocatedChunk(X, classes, weights, ranks, folds)
+            if is_in_order:
+                indices = torch.arange(start, start := start + len(X))
+            else:
+                distances = squared_distances(X, self.origin, self.scale)
+                indices = self.assignment.find(distances, classes)
+            # The automatic fit copes with a missing class, so it holds out every trial.
+            folds = self.assignment.folds[indices].clamp(min=0)
+            yield LocatedChunk(X, classes, weights, indices, folds)
 
 
 def squared_distances(X: Tensor, origin: Tensor, scale: Tensor) -> Tensor:

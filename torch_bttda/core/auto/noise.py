@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_bttda.core.auto.folds import (
     N_FOLDS,
-    Ranking,
+    FoldAssignment,
+    Locator,
     gather_columns,
     squared_distances,
     weighted_median,
@@ -77,9 +78,9 @@ class WhitenedTrials(NamedTuple):
     Attributes
     ----------
     trials : Trials
-    ranking : Ranking
-    robust_weights : Tensor, shape (ranks,)
-        The weight of each rank of `ranking`. It is 1 for the median trial.
+    locator : Locator
+    robust_weights : Tensor, shape (trials,)
+        The weight of each trial, by the indices of `locator`. It is 1 for the median trial.
     modes : list of ModeNoise
     whitening : list of Tensor, shape (D_k, D_k)
         The filters after which the noise has a variance of about 1 in every direction.
@@ -90,7 +91,7 @@ class WhitenedTrials(NamedTuple):
     """
 
     trials: Trials
-    ranking: Ranking
+    locator: Locator
     robust_weights: Tensor
     modes: list[ModeNoise]
     whitening: list[Tensor]
@@ -102,7 +103,7 @@ class WhitenedTrials(NamedTuple):
 class _FirstEstimate(NamedTuple):
     """What the first pass gives. Whitened by it, the median trial has a mean square of about 1."""
 
-    ranking: Ranking
+    locator: Locator
     mean: Tensor
     whitening: list[Tensor]
     inverse: list[Tensor]  # takes whitened trials to trials that are multiplied by `gains`
@@ -121,12 +122,12 @@ def whiten(trials: Trials) -> WhitenedTrials:
         size = N_FOLDS * n_classes, origin.numel()
         sums = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
         scatters = [sums.new_zeros(D, D) for D in trials.shape]
-        for chunk in first.ranking.read(trials):
+        for chunk in first.locator.read(trials):
             centred = chunk.X - origin
             E = multiply(centred, filters, start=1)
             robust = widen(E.flatten(1)).square().mean(1).cpu().clamp(min=1).reciprocal()
             weights, cells = chunk.sample_weights * robust, chunk.folds * n_classes + chunk.classes
-            rows.append((chunk.ranks, cells, chunk.sample_weights, robust))
+            rows.append((chunk.indices, cells, chunk.sample_weights, robust))
             members = (torch.arange(len(sums))[:, None] == cells) * weights
             sums.addmm_(members.to(sums.device), widen(centred.flatten(1)))
             E = weighted(E, weights.sqrt())
@@ -134,11 +135,12 @@ def whiten(trials: Trials) -> WhitenedTrials:
         yield [sums, *scatters]
 
     sums, *scatters = (total.cpu() for total in trials.total(measure()))
-    ranks, cells, sample_weights, robust = gather_columns(trials, rows)
+    indices, cells, sample_weights, robust = gather_columns(trials, rows)
     # The median trial counts in full, even if the first estimate was too low for its power.
     typical = weighted_median(robust, sample_weights)
-    weights, n_ranks = sample_weights * robust / typical, len(first.ranking.folds)
-    by_rank = ranks.bincount(weights, n_ranks) * reciprocal(ranks.bincount(sample_weights, n_ranks))
+    weights = sample_weights * robust / typical
+    by_trial = robust.new_zeros(len(first.locator.assignment.folds))
+    by_trial[indices] = robust / typical
 
     modes, whitening = _flip_flop_step(trials, scatters, first.inverse, 1.0)
     variance = scatters[0].trace() / (typical * sample_weights.sum() * origin.numel())
@@ -148,8 +150,8 @@ def whiten(trials: Trials) -> WhitenedTrials:
     shift = sums.sum(0) / counts.sum()
     return WhitenedTrials(
         trials,
-        first.ranking,
-        by_rank,
+        first.locator,
+        by_trial,
         modes,
         whitening,
         mean=to_host(origin) + shift.view(trials.shape),
@@ -168,7 +170,7 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
     gains = reciprocal(torch.where(peak > torch.finfo(trials.example.dtype).tiny, peak, 0.0))
     scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), trials.mean
     for _ in range(MAX_RESTARTS + 1):
-        ranking, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
+        locator, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
         mean = mean + shift * reciprocal(scale)
         if shift.square().sum() <= median / 4:
             break
@@ -181,15 +183,15 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
         for L, mode in zip(whitening, modes, strict=True)
     ]
     whitening[0] = gains[:, None] * whitening[0]
-    return _FirstEstimate(ranking, mean, whitening, inverse, gains)
+    return _FirstEstimate(locator, mean, whitening, inverse, gains)
 
 
 def _spatial_sign_pass(
     trials: Trials, mean: Tensor, scale: Tensor
-) -> tuple[Ranking, Tensor, list[Tensor], float]:
+) -> tuple[Locator, Tensor, list[Tensor], float]:
     """Pass over `(trial - mean) * scale`, weighting each trial by 1 over its squared norm.
 
-    Returns the ranking, the weighted mean and mode scatters, and the median squared norm.
+    Returns the locator, the weighted mean and mode scatters, and the median squared norm.
     """
     origin, gain = trials.like(mean), trials.like(scale)
     reference = mean.to(trials.sums_device), scale.to(trials.sums_device)
@@ -208,8 +210,8 @@ def _spatial_sign_pass(
     if not roots.any():
         raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
     median = weighted_median(distances[roots > 0], sample_weights[roots > 0])
-    ranking = Ranking.of(*reference, distances, classes)
-    return ranking, total / roots.square().sum(), scatters, median
+    locator = Locator(*reference, FoldAssignment.of(distances, classes, trials.groups, N_FOLDS))
+    return locator, total / roots.square().sum(), scatters, median
 
 
 def _flip_flop_step(
