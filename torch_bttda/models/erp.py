@@ -171,10 +171,10 @@ def _fit_sources(layer: EvokedSources, trials: Trials) -> Trials:
 
 def _fit_base_model(model: Any, trials: Trials) -> Tensor:
     """Fit a base model, and return its centred (trials, classes) scores on the host."""
-    if isinstance(model, nn.Sequential):
-        trials, head = _fit_and_apply(model[0], trials), BTTDAHead()
-        head.layer, head.linear = model[1:]
-        model = head
+    if not isinstance(model, FittedLayer):
+        head = BTTDAHead()
+        front, head.layer, head.linear = model
+        trials, model = _fit_and_apply(front, trials), head
     return _centred(to_host(_fit_and_apply(model, trials).gather()[0]))
 
 
