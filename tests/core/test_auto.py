@@ -55,14 +55,22 @@ def test_the_evidence_is_the_gaussian_density_of_the_contrasts():
     noise = whiten(as_trials(*planted(40))).modes[1]
     kernels, variances = prior.kernels(noise, True), torch.tensor([[2.0, 0.5, 0.1]]).double()
     z, scales = draw(20, 3), torch.tensor([0.1, 3.0]).double()
-    # Two classes have one contrast, which they share by the roots of their proportions.
-    fibres = torch.stack([0.6 * z, -0.8 * z], 1)[None]
+    fibres = z[None, :, None]
     found = prior._log_evidence(fibres, variances, *prior._spectrum(kernels), scales)[0]
     for s, scale in enumerate(scales):
         for c, kernel in enumerate(kernels):
             covariance = torch.eye(60) + scale * kronecker([kernel, variances[0].diag()])
             expected = multivariate_normal(cov=covariance).logpdf(z.flatten())
             assert found[s, c] == pytest.approx(expected + 30 * np.log(2 * np.pi))
+
+
+def test_pooling_the_fibres_by_variance_barely_changes_the_evidence():
+    variances = (2 * draw(1, 3000)).exp()
+    variances /= variances.mean()
+    z, scales = draw(1, 5, 2, 3000, seed=1) * (1 + variances).sqrt(), torch.tensor([0.3, 1.0, 3.0])
+    found = prior._log_evidence(z, variances, *prior._spectrum(torch.eye(5).double()[None]), scales)
+    exact = [norm.logpdf(z, scale=(1 + s * variances).sqrt()).sum() for s in scales]
+    np.testing.assert_allclose(np.diff(found.flatten()), np.diff(exact), rtol=0.03)
 
 
 def test_the_whitening_inverts_the_true_covariance():

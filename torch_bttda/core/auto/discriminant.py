@@ -6,11 +6,12 @@ from collections.abc import Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.noise import WhitenedTrials, weighted
+from torch_bttda.core.auto.folds import joined
+from torch_bttda.core.auto.noise import WhitenedTrials
 from torch_bttda.core.auto.prior import Prior, fit_prior
 from torch_bttda.core.batch import contract
 from torch_bttda.core.tensor import gram, multiply, reciprocal
-from torch_bttda.data.devices import for_solver, widen
+from torch_bttda.data.devices import for_solver
 
 # The within-class covariance is measured in full among so many coordinates of the highest gains.
 N_COORDINATES = 256
@@ -36,14 +37,16 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Ten
     # A class that is missing from a problem has a contrast of zero there.
     scaling = reciprocal(counts.sqrt())[:, :, None]
     Z = (sums - shares[:, :, None] * sums.sum(1, keepdim=True)) * scaling
-    Z = Z.mT.reshape(len(Z), *data.trials.shape, -1)
-    prior = fit_prior(Z, candidates)
-    z = contract(Z, prior.bases).reshape(sums.shape)
+    prior = fit_prior(_independent(Z, shares).mT.unflatten(1, data.trials.shape), candidates)
+    z = contract(Z.mT, prior.bases).reshape(sums.shape)
 
     gains, top = prior.gains.topk(min(N_COORDINATES + 1, z.shape[2]))
     top_of_classes = top[:, None].expand(-1, z.shape[1], -1)
-    means = contract((sums * scaling**2).mT, prior.bases).reshape(sums.shape)
-    covariance = _within_class_covariance(data, prior, top, means.gather(2, top_of_classes))
+    # A class mean is its contrast plus the mean of its problem's trials.
+    centres = sums.sum(1) * reciprocal(counts.sum(1, keepdim=True))
+    centres = contract(centres, prior.bases).reshape(len(z), -1).gather(1, top)
+    means = z.gather(2, top_of_classes) * scaling + centres[:, None]
+    covariance = _within_class_covariance(data, prior, top, means)
 
     # The more trials there are for each coordinate, the less the Kronecker products are needed,
     # both that of the noise and that of the prior. In the limit this is plain LDA.
@@ -68,6 +71,15 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Ten
     variances = W.square().sum(2) + (W_top @ departure * W_top).sum(2)
     W = W * reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
     return contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
+
+
+def _independent(Z: Tensor, shares: Tensor) -> Tensor:
+    """Rotate contrasts (batch, classes, entries) to one fewer, by a Householder reflection.
+
+    Nothing is lost, since they add up to zero when each is weighted by the root of its share.
+    """
+    roots = shares.sqrt()[:, :, None]
+    return Z[:, 1:] - roots[:, 1:] / (1 + roots[:, :1]) * Z[:, :1]
 
 
 def _with_each_fold_left_out(sums: Tensor) -> Tensor:
@@ -99,15 +111,18 @@ def _within_class_covariance(
         filters.append([trials.like(L @ V[b, :, :R]) for L, V, R in factors])
         positions.append(position.to(origin.device))
 
+    means = trials.like(means)
+    left_out = torch.arange(len(top))[:, None] - 1
+
     def terms() -> Iterator[list[Tensor]]:
-        for chunk in data.locator.read(trials):
+        for chunk in data.locator.read(joined(trials)):
             centred, scatters = chunk.X - origin, []
             weights = chunk.sample_weights * data.robust_weights[chunk.indices]
+            roots = trials.like((weights * (chunk.folds != left_out)).sqrt())
+            classes = chunk.classes.to(origin.device)
             for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
                 G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
-                E = G - trials.like(means[b, chunk.classes])
-                roots = (weights * (chunk.folds != b - 1)).sqrt()
-                scatters.append(gram(widen(weighted(E, roots)).T))
+                scatters.append(gram((G - means[b].index_select(0, classes)).T * roots[b]))
             yield scatters
 
     counts = _with_each_fold_left_out(data.counts).sum(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_bttda.core.auto.calibration import calibrate
 from torch_bttda.core.auto.discriminant import fit_discriminants
-from torch_bttda.core.auto.folds import gather_columns
+from torch_bttda.core.auto.folds import Columns, joined, squared_norms
 from torch_bttda.core.auto.noise import WhitenedTrials, weighted, whiten
 from torch_bttda.core.auto.prior import N_SWEEPS, kernels, looks_ordered
 from torch_bttda.core.bttda import fit_patterns
@@ -31,7 +31,7 @@ from torch_bttda.core.tensor import (
     scatter,
 )
 from torch_bttda.data.arrays import check_modes
-from torch_bttda.data.devices import to_host, widen
+from torch_bttda.data.devices import HOST_CHUNK, to_host, widen
 from torch_bttda.data.trials import Trials, numbered_trials
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
@@ -54,7 +54,7 @@ class AutoFit(NamedTuple):
 
 
 class _Products(NamedTuple):
-    """Weighted sums over the centred trials, in float64 on the host."""
+    """Weighted sums over the centred trials, in float64."""
 
     cross: Tensor  # (features, entries): the products of the blocks' projections and the trials
     energy: float
@@ -178,18 +178,18 @@ def _last_pass(
     first = trials.like(torch.cat([U[0] for U in weights], 1))
     others = [[trials.like(U_k) for U_k in U[1:]] for U in weights]
     n_features = sum(math.prod(U_k.shape[1] for U_k in U) for U in weights)
-    rows: list[tuple[Tensor, ...]] = []
+    columns = Columns()
 
     def measure() -> Iterator[list[Tensor]]:
         size = n_features, origin.numel()
         cross = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
-        energy = cross.new_zeros(())
-        for chunk in data.locator.read(trials):
+        energy = torch.zeros((), dtype=torch.float64)
+        for chunk in data.locator.read(joined(trials)):
             centred, robust = chunk.X - origin, data.robust_weights[chunk.indices]
             scores = to_host(centred.flatten(1) @ discriminants).view(-1, n_folds, n_classes)
             held_out = scores[torch.arange(len(scores)), chunk.folds]
             counted = chunk.sample_weights * (OUTLIER * robust).clamp(max=1)
-            rows.append((held_out, chunk.classes, counted))
+            columns.append(held_out, chunk.classes, counted)
 
             E = weighted(centred, (chunk.sample_weights * robust).sqrt())
             sources = mode_product(E, first, 1)
@@ -197,13 +197,14 @@ def _last_pass(
                 multiply(sources[:, b], U, start=1).reshape(len(E), -1)
                 for b, U in enumerate(others)
             ]
-            flat = widen(E.flatten(1))
-            cross.addmm_(widen(torch.cat(projections, 1)).T, flat)
-            energy = energy + flat.square().sum()
+            cross.addmm_(widen(torch.cat(projections, 1)).T, widen(E.flatten(1)))
+            energy += squared_norms(E).sum()
         yield [cross, energy]
 
     cross, energy = trials.total(measure())
-    return _Products(cross.cpu(), float(energy)), gather_columns(trials, rows)
+    # The solver's many small steps gain nothing on a device unless the products are large.
+    cross = cross.cpu() if cross.numel() <= HOST_CHUNK else cross
+    return _Products(cross, float(energy)), columns.gathered(trials)
 
 
 def _fit_patterns(
@@ -215,7 +216,8 @@ def _fit_patterns(
     it is fitted on a few surrogate trials with the same products, without reading the real ones.
     """
     cross = moments.cross.view(-1, *data.trials.shape)
-    gram = torch.cat([multiply(cross, U, start=1).flatten(1) for U in weights], 1)
+    filters = [[U_k.to(cross.device) for U_k in U] for U in weights]
+    gram = torch.cat([multiply(cross, U, start=1).flatten(1) for U in filters], 1)
     gains = reciprocal(gram.diagonal().sqrt())
     whitening = gains[:, None] * PrincipalAxes.of(gram * gains * gains[:, None]).whitening()
     surrogates = torch.tensordot(whitening.T, cross, 1)
@@ -231,8 +233,9 @@ def _fit_patterns(
         fit._replace(n_sweeps=N_SWEEPS, converged=True, nmse=max(0.0, 1 - share * (1 - fit.nmse)))
         for fit in fits
     ]
-    features = joined_cores(surrogates, weights, [block.patterns for block in blocks])
-    return blocks, (features.square().sum(0) / data.counts.sum()).sqrt()
+    patterns = [[A_k.to(cross.device) for A_k in block.patterns] for block in blocks]
+    features = joined_cores(surrogates, filters, patterns)
+    return blocks, (features.square().sum(0).cpu() / data.counts.sum()).sqrt()
 
 
 def _after_deflation(

@@ -1,6 +1,7 @@
 """Inner folds and robust weights that do not depend on the order in which trials are read."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -109,31 +110,56 @@ class Locator(NamedTuple):
             if is_in_order:
                 indices = torch.arange(start, start := start + len(X))
             else:
-                distances = squared_distances(X, self.origin, self.scale)
+                distances = squared_norms((X - self.origin).mul_(self.scale))
                 indices = self.assignment.find(distances, classes)
             # The automatic fit copes with a missing class, so it holds out every trial.
             folds = self.assignment.folds[indices].clamp(min=0)
             yield LocatedChunk(X, classes, weights, indices, folds)
 
 
-def squared_distances(X: Tensor, origin: Tensor, scale: Tensor) -> Tensor:
-    """Return each trial's `norm((trial - origin) * scale) ** 2`, in float64 on the host."""
-    return (widen(X) - origin).mul_(scale).flatten(1).square_().sum(1).cpu()
+def squared_norms(X: Tensor) -> Tensor:
+    """Return each trial's sum of squares, in float64 on the host.
+
+    Only the last axis is summed in the trials' own type, which spares a wide copy of them.
+    """
+    return widen(torch.linalg.vector_norm(X, dim=-1)).reshape(len(X), -1).square().sum(1).cpu()
+
+
+def joined(trials: Trials) -> Trials:
+    """Put several large trials in each chunk, for a pass in which a chunk has a high fixed cost."""
+    size = max(chunk_size(trials.example), min(MIN_CHUNK, trials.n_trials // 64 + 1))
+    return replace(trials, read=lambda: regroup(trials.read(), size))
 
 
 def with_sample_weights(trials: Trials) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """Yield each chunk with its class indices and its sample weights, both on the host."""
-    # Each chunk updates sums that are larger than a trial, so large trials go several at a time.
-    size = max(chunk_size(trials.example), min(MIN_CHUNK, trials.n_trials // 64 + 1))
     weigh = trials.weigher()
-    for X, classes in regroup(trials.read(), size):
+    for X, classes in regroup(trials.read(), chunk_size(trials.example)):
         yield X, classes.cpu(), weigh(torch.ones(len(X), dtype=torch.float64, device="cpu"))
 
 
-def gather_columns(trials: Trials, rows: Iterable[tuple[Tensor, ...]]) -> list[Tensor]:
-    """Concatenate values for each trial over the chunks of all processes."""
-    chunks = [row for shard in all_gather(lambda: list(rows), trials.distributed) for row in shard]
-    return [torch.cat(column) for column in zip(*chunks, strict=True)]
+class Columns:
+    """Collects a few values for each trial during a pass."""
+
+    def __init__(self) -> None:
+        self._parts: list[list[Tensor]] = []
+
+    def append(self, *columns: Tensor) -> None:
+        """Add one chunk's values."""
+        part = list(columns)
+        # Small tensors that outlive their chunk fragment the heap, by up to the size of the data.
+        while self._parts and len(self._parts[-1][0]) <= len(part[0]):
+            part = _concatenated([self._parts.pop(), part])
+        self._parts.append(part)
+
+    def gathered(self, trials: Trials) -> list[Tensor]:
+        """Return each column, with the values of all processes."""
+        shards = all_gather(lambda: self._parts, trials.distributed)
+        return _concatenated([part for shard in shards for part in shard])
+
+
+def _concatenated(parts: list[list[Tensor]]) -> list[Tensor]:
+    return [torch.cat(column) for column in zip(*parts, strict=True)]
 
 
 def weighted_median(values: Tensor, weights: Tensor) -> float:

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from torch_bttda.core.auto.folds import (
     N_FOLDS,
+    Columns,
     FoldAssignment,
     Locator,
-    gather_columns,
-    squared_distances,
+    joined,
+    squared_norms,
     weighted_median,
     with_sample_weights,
 )
@@ -115,7 +116,7 @@ def whiten(trials: Trials) -> WhitenedTrials:
     first = _first_estimate(trials)
     n_classes, origin = len(trials.sizes), trials.like(first.mean)
     filters = [trials.like(L) for L in first.whitening]
-    rows: list[tuple[Tensor, ...]] = []
+    columns = Columns()
 
     def measure() -> Iterator[list[Tensor]]:
         # In place: with large trials, a chunk is smaller than these sums.
@@ -125,17 +126,16 @@ def whiten(trials: Trials) -> WhitenedTrials:
         for chunk in first.locator.read(trials):
             centred = chunk.X - origin
             E = multiply(centred, filters, start=1)
-            robust = widen(E.flatten(1)).square().mean(1).cpu().clamp(min=1).reciprocal()
+            robust = (squared_norms(E) / origin.numel()).clamp(min=1).reciprocal()
             weights, cells = chunk.sample_weights * robust, chunk.folds * n_classes + chunk.classes
-            rows.append((chunk.indices, cells, chunk.sample_weights, robust))
-            members = (torch.arange(len(sums))[:, None] == cells) * weights
-            sums.addmm_(members.to(sums.device), widen(centred.flatten(1)))
+            columns.append(chunk.indices, cells, chunk.sample_weights, robust)
+            sums.index_add_(0, cells.to(sums.device), widen(weighted(centred.flatten(1), weights)))
             E = weighted(E, weights.sqrt())
             scatters = [S + widen(scatter(E, k + 1)) for k, S in enumerate(scatters)]
         yield [sums, *scatters]
 
     sums, *scatters = (total.cpu() for total in trials.total(measure()))
-    indices, cells, sample_weights, robust = gather_columns(trials, rows)
+    indices, cells, sample_weights, robust = columns.gathered(trials)
     # The median trial counts in full, even if the first estimate was too low for its power.
     typical = weighted_median(robust, sample_weights)
     weights = sample_weights * robust / typical
@@ -166,9 +166,10 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
     That bounds the influence of any trial, before anything is known of their typical power.
     """
     # Each slice of the first mode may have its own unit, as channels of different types do.
-    peak = trials.summary.peak.reshape(trials.shape[0], -1).amax(1)
+    summarised = joined(trials)
+    peak = summarised.summary.peak.reshape(trials.shape[0], -1).amax(1)
     gains = reciprocal(torch.where(peak > torch.finfo(trials.example.dtype).tiny, peak, 0.0))
-    scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), trials.mean
+    scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), summarised.mean
     for _ in range(MAX_RESTARTS + 1):
         locator, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
         mean = mean + shift * reciprocal(scale)
@@ -194,23 +195,27 @@ def _spatial_sign_pass(
     Returns the locator, the weighted mean and mode scatters, and the median squared norm.
     """
     origin, gain = trials.like(mean), trials.like(scale)
-    reference = mean.to(trials.sums_device), scale.to(trials.sums_device)
-    rows: list[tuple[Tensor, ...]] = []
+    columns = Columns()
 
-    def terms() -> Iterator[list[Tensor]]:
+    def measure() -> Iterator[list[Tensor]]:
+        total = torch.zeros(origin.numel(), dtype=torch.float64, device=trials.sums_device)
+        scatters = [total.new_zeros(D, D) for D in trials.shape]
         for X, classes, sample_weights in with_sample_weights(trials):
-            distances = squared_distances(X, *reference)
+            E = (X - origin).mul_(gain)
+            distances = squared_norms(E)
             roots = (sample_weights / distances).sqrt().masked_fill_(distances < SAME, 0)
-            rows.append((distances, classes, sample_weights, roots))
-            E = weighted((X - origin) * gain, roots)
-            yield [weighted(E, roots).sum(0), *(scatter(E, k) for k in range(1, E.ndim))]
+            columns.append(distances, classes, sample_weights, roots)
+            E = weighted(E, roots)
+            total += widen(trials.like(roots) @ E.flatten(1))
+            scatters = [S + widen(scatter(E, k + 1)) for k, S in enumerate(scatters)]
+        yield [total.view(trials.shape), *scatters]
 
-    total, *scatters = (total.cpu() for total in trials.total(terms()))
-    distances, classes, sample_weights, roots = gather_columns(trials, rows)
+    total, *scatters = (total.cpu() for total in trials.total(measure()))
+    distances, classes, sample_weights, roots = columns.gathered(trials)
     if not roots.any():
         raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
     median = weighted_median(distances[roots > 0], sample_weights[roots > 0])
-    locator = Locator(*reference, FoldAssignment.of(distances, classes, trials.groups, N_FOLDS))
+    locator = Locator(origin, gain, FoldAssignment.of(distances, classes, trials.groups, N_FOLDS))
     return locator, total / roots.square().sum(), scatters, median
 
 

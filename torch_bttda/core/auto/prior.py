@@ -26,6 +26,8 @@ MIN_ORDERED = 5
 # The grid of the prior's scale, as powers of 10. A signal of scale 1 is as large as the standard
 # deviation of the noise's energy. A much weaker one cannot be learnt, so it is left out.
 SCALES = (-0.5, 4.0, 10)
+# The evidence pools the fibres by their prior variance, in so many bins over so many decades.
+N_BINS, N_DECADES = 48, 8
 
 
 class Prior(NamedTuple):
@@ -84,8 +86,8 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
 
     Parameters
     ----------
-    Z : Tensor, shape (batch, D1, ..., DK, classes)
-        Signal plus noise of variance 1, with `classes - 1` degrees of freedom in each entry.
+    Z : Tensor, shape (batch, D1, ..., DK, classes - 1)
+        Signal plus independent noise of variance 1.
     candidates : sequence of Tensor, shape (candidates, D_k, D_k)
         Each mode's `kernels`.
 
@@ -93,7 +95,7 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     -------
     Prior
     """
-    n_problems, n_classes = len(Z), Z.shape[-1]
+    n_problems, n_contrasts = len(Z), Z.shape[-1]
     spectra = [_spectrum(K) for K in candidates]
     start = [
         _spectrum(K.mean(0, keepdim=True)) if len(K) > 1 else spectrum
@@ -106,7 +108,7 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     for k in list(reversed(range(len(candidates)))) * n_sweeps:
         others = [j for j in range(len(candidates)) if j != k]
         fibres = contract(Z.movedim(k + 1, -2), [bases[j] for j in others])
-        fibres = fibres.reshape(n_problems, Z.shape[k + 1], n_classes, -1)
+        fibres = fibres.reshape(n_problems, Z.shape[k + 1], n_contrasts, -1)
         variances = _outer([Z.new_ones(n_problems, 1), *(values[j] for j in others)])
 
         evidence = _log_evidence(fibres, variances, *spectra[k], scales)
@@ -129,18 +131,31 @@ def _log_evidence(
 ) -> Tensor:
     """Return the log marginal likelihood of each scale and kernel, (batch, scales, candidates).
 
-    `fibres` is (batch, D, classes, rest) in the other modes' eigenbases, where their prior has
+    `fibres` is (batch, D, contrasts, rest) in the other modes' eigenbases, where their prior has
     the `variances` (batch, rest). `values` and `vectors` are those of the kernels.
     """
-    n_classes = fibres.shape[2]
-    coordinates = vectors.mT @ fibres.flatten(2)[:, None]
-    energy = coordinates.square_().unflatten(3, (n_classes, -1)).sum(3)
-    signal = values[:, :, None] * variances[:, None, None]
-    terms = []
-    for scale in scales.tolist():
-        total = (signal * scale).add_(1)
-        terms.append((energy / total).add_(total.log_(), alpha=n_classes - 1).sum((2, 3)))
-    return torch.stack(terms, 1) / -2
+    energies = [(V.T @ fibres.flatten(2)).view_as(fibres).square_().sum(2) for V in vectors]
+    counts = torch.ones_like(variances)
+    if variances.shape[1] > N_BINS:
+        variances, shares = _binned(variances)
+        energies, counts = [energy @ shares for energy in energies], shares.sum(1)
+    # The axes are (batch, scales, candidates, D, rest).
+    total = (scales.view(-1, 1, 1, 1) * values[..., None] * variances[:, None, None, None]).add_(1)
+    misfit = (torch.stack(energies, 1)[:, None] / total).sum((3, 4))
+    volume = (total.log_().sum(3) * counts[:, None, None]).sum(3)
+    return (misfit + fibres.shape[2] * volume) / -2
+
+
+def _binned(variances: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a logarithmic grid (batch, bins), and each variance's shares (batch, rest, bins).
+
+    A variance is shared between its two nearest bins, so the result is continuous in the data.
+    """
+    step, largest = N_DECADES / (N_BINS - 1), variances.amax(1, keepdim=True)
+    bins = torch.arange(N_BINS, dtype=variances.dtype)
+    positions = ((largest / variances).log10() / step).clamp(max=N_BINS - 1)
+    shares = (positions[..., None] - bins).abs_().neg_().add_(1).clamp_(min=0)
+    return largest * 10 ** (-step * bins), shares
 
 
 def _contrast_covariance(coordinates: Tensor, gains: Tensor) -> Tensor:
