@@ -170,8 +170,8 @@ class DecoderNet(FittedLayer):
         Returns
         -------
         Tensor, shape (trials, rows, steps)
-            For `ERPNet`, the waveforms of four blocks and the power of one. For `ImageryNet`, the
-            log power of two sources in each band.
+            For `ERPNet`, up to four waveforms, and then the power of one block. For `ImageryNet`,
+            the log power of two sources in each band.
         """
         return self.decoder_courses(self.align(self.check_input(X), groups))
 

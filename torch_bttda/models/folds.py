@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_bttda.checks import require
-from torch_bttda.core.auto.folds import FoldAssignment
+from torch_bttda.core.auto.folds import FoldAssignment, is_in_order
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.trials import Chunk, Step, Trials
 
@@ -48,11 +48,11 @@ def held_out_scores(trials: Trials, fit: FitEach, transform: Step) -> HeldOut:
         return transform(X).flatten(1).square().sum(1)
 
     keys, y = trials.map(energy).gather()
-    assignment = FoldAssignment.of(keys, y, trials.groups, N_FOLDS)
+    assignment = FoldAssignment.of(keys, y, trials.gather_groups(), N_FOLDS)
     folds = assignment.folds
 
     def with_folds() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        if trials.groups is not None or (trials.resident and not trials.distributed):
+        if is_in_order(trials):
             return trials.alongside(folds)
         return ((X, n, folds[assignment.find(energy(X).cpu(), n.cpu())]) for X, n in trials.read())
 

@@ -104,10 +104,9 @@ class Locator(NamedTuple):
 
     def read(self, trials: Trials) -> Iterator[LocatedChunk]:
         """Make one pass over this process's trials."""
-        # Trials that are in memory here come in one order, so they need not be recognised.
-        is_in_order, start = trials.resident and not trials.distributed, 0
+        start = 0
         for X, classes, weights in with_sample_weights(trials):
-            if is_in_order:
+            if is_in_order(trials):
                 indices = torch.arange(start, start := start + len(X))
             else:
                 distances = squared_norms((X - self.origin).mul_(self.scale))
@@ -115,6 +114,11 @@ class Locator(NamedTuple):
             # The automatic fit copes with a missing class, so it holds out every trial.
             folds = self.assignment.folds[indices].clamp(min=0)
             yield LocatedChunk(X, classes, weights, indices, folds)
+
+
+def is_in_order(trials: Trials) -> bool:
+    """Whether every pass yields all trials in one order, so that their positions identify them."""
+    return not trials.distributed and (trials.resident or trials.groups is not None)
 
 
 def squared_norms(X: Tensor) -> Tensor:

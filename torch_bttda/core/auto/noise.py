@@ -215,7 +215,8 @@ def _spatial_sign_pass(
     if not roots.any():
         raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
     median = weighted_median(distances[roots > 0], sample_weights[roots > 0])
-    locator = Locator(origin, gain, FoldAssignment.of(distances, classes, trials.groups, N_FOLDS))
+    assignment = FoldAssignment.of(distances, classes, trials.gather_groups(), N_FOLDS)
+    locator = Locator(origin, gain, assignment)
     return locator, total / roots.square().sum(), scatters, median
 
 
