@@ -13,9 +13,11 @@ from torch import Tensor
 
 from torch_bttda.core.auto.folds import (
     N_FOLDS,
-    Ranking,
-    gather_columns,
-    squared_distances,
+    Columns,
+    FoldAssignment,
+    Locator,
+    joined,
+    squared_norms,
     weighted_median,
     with_sample_weights,
 )
@@ -77,9 +79,9 @@ class WhitenedTrials(NamedTuple):
     Attributes
     ----------
     trials : Trials
-    ranking : Ranking
-    robust_weights : Tensor, shape (ranks,)
-        The weight of each rank of `ranking`. It is 1 for the median trial.
+    locator : Locator
+    robust_weights : Tensor, shape (trials,)
+        The weight of each trial, by the indices of `locator`. It is 1 for the median trial.
     modes : list of ModeNoise
     whitening : list of Tensor, shape (D_k, D_k)
         The filters after which the noise has a variance of about 1 in every direction.
@@ -90,7 +92,7 @@ class WhitenedTrials(NamedTuple):
     """
 
     trials: Trials
-    ranking: Ranking
+    locator: Locator
     robust_weights: Tensor
     modes: list[ModeNoise]
     whitening: list[Tensor]
@@ -102,7 +104,7 @@ class WhitenedTrials(NamedTuple):
 class _FirstEstimate(NamedTuple):
     """What the first pass gives. Whitened by it, the median trial has a mean square of about 1."""
 
-    ranking: Ranking
+    locator: Locator
     mean: Tensor
     whitening: list[Tensor]
     inverse: list[Tensor]  # takes whitened trials to trials that are multiplied by `gains`
@@ -114,31 +116,31 @@ def whiten(trials: Trials) -> WhitenedTrials:
     first = _first_estimate(trials)
     n_classes, origin = len(trials.sizes), trials.like(first.mean)
     filters = [trials.like(L) for L in first.whitening]
-    rows: list[tuple[Tensor, ...]] = []
+    columns = Columns()
 
     def measure() -> Iterator[list[Tensor]]:
         # In place: with large trials, a chunk is smaller than these sums.
         size = N_FOLDS * n_classes, origin.numel()
         sums = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
         scatters = [sums.new_zeros(D, D) for D in trials.shape]
-        for chunk in first.ranking.read(trials):
+        for chunk in first.locator.read(trials):
             centred = chunk.X - origin
             E = multiply(centred, filters, start=1)
-            robust = widen(E.flatten(1)).square().mean(1).cpu().clamp(min=1).reciprocal()
+            robust = (squared_norms(E) / origin.numel()).clamp(min=1).reciprocal()
             weights, cells = chunk.sample_weights * robust, chunk.folds * n_classes + chunk.classes
-            rows.append((chunk.ranks, cells, chunk.sample_weights, robust))
-            members = (torch.arange(len(sums))[:, None] == cells) * weights
-            sums.addmm_(members.to(sums.device), widen(centred.flatten(1)))
+            columns.append(chunk.indices, cells, chunk.sample_weights, robust)
+            sums.index_add_(0, cells.to(sums.device), widen(weighted(centred.flatten(1), weights)))
             E = weighted(E, weights.sqrt())
             scatters = [S + widen(scatter(E, k + 1)) for k, S in enumerate(scatters)]
         yield [sums, *scatters]
 
     sums, *scatters = (total.cpu() for total in trials.total(measure()))
-    ranks, cells, sample_weights, robust = gather_columns(trials, rows)
+    indices, cells, sample_weights, robust = columns.gathered(trials)
     # The median trial counts in full, even if the first estimate was too low for its power.
     typical = weighted_median(robust, sample_weights)
-    weights, n_ranks = sample_weights * robust / typical, len(first.ranking.folds)
-    by_rank = ranks.bincount(weights, n_ranks) * reciprocal(ranks.bincount(sample_weights, n_ranks))
+    weights = sample_weights * robust / typical
+    by_trial = robust.new_zeros(len(first.locator.assignment.folds))
+    by_trial[indices] = robust / typical
 
     modes, whitening = _flip_flop_step(trials, scatters, first.inverse, 1.0)
     variance = scatters[0].trace() / (typical * sample_weights.sum() * origin.numel())
@@ -148,8 +150,8 @@ def whiten(trials: Trials) -> WhitenedTrials:
     shift = sums.sum(0) / counts.sum()
     return WhitenedTrials(
         trials,
-        first.ranking,
-        by_rank,
+        first.locator,
+        by_trial,
         modes,
         whitening,
         mean=to_host(origin) + shift.view(trials.shape),
@@ -164,11 +166,12 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
     That bounds the influence of any trial, before anything is known of their typical power.
     """
     # Each slice of the first mode may have its own unit, as channels of different types do.
-    peak = trials.summary.peak.reshape(trials.shape[0], -1).amax(1)
+    summarised = joined(trials)
+    peak = summarised.summary.peak.reshape(trials.shape[0], -1).amax(1)
     gains = reciprocal(torch.where(peak > torch.finfo(trials.example.dtype).tiny, peak, 0.0))
-    scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), trials.mean
+    scale, mean = gains.view(-1, *[1] * (len(trials.shape) - 1)), summarised.mean
     for _ in range(MAX_RESTARTS + 1):
-        ranking, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
+        locator, shift, scatters, median = _spatial_sign_pass(trials, mean, scale)
         mean = mean + shift * reciprocal(scale)
         if shift.square().sum() <= median / 4:
             break
@@ -181,35 +184,40 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
         for L, mode in zip(whitening, modes, strict=True)
     ]
     whitening[0] = gains[:, None] * whitening[0]
-    return _FirstEstimate(ranking, mean, whitening, inverse, gains)
+    return _FirstEstimate(locator, mean, whitening, inverse, gains)
 
 
 def _spatial_sign_pass(
     trials: Trials, mean: Tensor, scale: Tensor
-) -> tuple[Ranking, Tensor, list[Tensor], float]:
+) -> tuple[Locator, Tensor, list[Tensor], float]:
     """Pass over `(trial - mean) * scale`, weighting each trial by 1 over its squared norm.
 
-    Returns the ranking, the weighted mean and mode scatters, and the median squared norm.
+    Returns the locator, the weighted mean and mode scatters, and the median squared norm.
     """
     origin, gain = trials.like(mean), trials.like(scale)
-    reference = mean.to(trials.sums_device), scale.to(trials.sums_device)
-    rows: list[tuple[Tensor, ...]] = []
+    columns = Columns()
 
-    def terms() -> Iterator[list[Tensor]]:
+    def measure() -> Iterator[list[Tensor]]:
+        total = torch.zeros(origin.numel(), dtype=torch.float64, device=trials.sums_device)
+        scatters = [total.new_zeros(D, D) for D in trials.shape]
         for X, classes, sample_weights in with_sample_weights(trials):
-            distances = squared_distances(X, *reference)
+            E = (X - origin).mul_(gain)
+            distances = squared_norms(E)
             roots = (sample_weights / distances).sqrt().masked_fill_(distances < SAME, 0)
-            rows.append((distances, classes, sample_weights, roots))
-            E = weighted((X - origin) * gain, roots)
-            yield [weighted(E, roots).sum(0), *(scatter(E, k) for k in range(1, E.ndim))]
+            columns.append(distances, classes, sample_weights, roots)
+            E = weighted(E, roots)
+            total += widen(trials.like(roots) @ E.flatten(1))
+            scatters = [S + widen(scatter(E, k + 1)) for k, S in enumerate(scatters)]
+        yield [total.view(trials.shape), *scatters]
 
-    total, *scatters = (total.cpu() for total in trials.total(terms()))
-    distances, classes, sample_weights, roots = gather_columns(trials, rows)
+    total, *scatters = (total.cpu() for total in trials.total(measure()))
+    distances, classes, sample_weights, roots = columns.gathered(trials)
     if not roots.any():
         raise ValueError(f"X must vary between trials, but all {trials.n_trials} are the same.")
     median = weighted_median(distances[roots > 0], sample_weights[roots > 0])
-    ranking = Ranking.of(*reference, distances, classes)
-    return ranking, total / roots.square().sum(), scatters, median
+    assignment = FoldAssignment.of(distances, classes, trials.gather_groups(), N_FOLDS)
+    locator = Locator(origin, gain, assignment)
+    return locator, total / roots.square().sum(), scatters, median
 
 
 def _flip_flop_step(
