@@ -107,9 +107,15 @@ def _choose_ranks(
 
 def fit_blocks(sources: Sequence[Trials], settings: Settings) -> list[list[BlockFit]]:
     """Return the blocks of each set of trials, at the ranks or the `theta` of the settings."""
-    with untracked(sources[0].example):
-        fits = bttda(sources, [THETA if settings.theta is None else settings.theta], settings)
-    return [with_unprojected(fit.blocks, settings) for fit in sorted(fits, key=lambda f: f.source)]
+    kinds = [(X.shape, len(X.sizes), X.example.dtype, X.example.device) for X in sources]
+    blocks = {}
+    for kind in dict.fromkeys(kinds):
+        numbers = [n for n, other in enumerate(kinds) if other == kind]
+        with untracked(sources[numbers[0]].example):
+            thetas = [THETA if settings.theta is None else settings.theta]
+            fits = bttda([sources[n] for n in numbers], thetas, settings)
+        blocks |= {numbers[fit.source]: with_unprojected(fit.blocks, settings) for fit in fits}
+    return [blocks[n] for n in range(len(sources))]
 
 
 def with_unprojected(blocks: Sequence[BlockFit], settings: Settings) -> list[BlockFit]:

@@ -34,6 +34,11 @@ MIN_CHUNK = 16
 MAX_MOMENTS = 2**24
 
 
+def batch_bytes(device: torch.device) -> float:
+    """Return how much memory the problems of one batch may take on a device."""
+    return HOST_MEMORY if device.type == "cpu" else min(free_bytes(device) / 2, DEVICE_MEMORY)
+
+
 class Projection(NamedTuple):
     """The subspaces of one problem, as a position in the batch's tensors."""
 

@@ -1,6 +1,6 @@
 """The paper's search over theta and the number of blocks."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self, cast
@@ -17,12 +17,11 @@ from tqdm import tqdm
 from torch_bttda.checks import is_count, is_share, require
 from torch_bttda.core.grid import Cell, fit_grid
 from torch_bttda.core.precision import full_precision, untracked
-from torch_bttda.core.scatter import DEVICE_MEMORY, HOST_MEMORY
+from torch_bttda.core.scatter import batch_bytes
 from torch_bttda.core.settings import Settings
 from torch_bttda.data.arrays import as_floats, check_modes
 from torch_bttda.data.devices import (
     chunk_size,
-    free_bytes,
     is_kept_on_device,
     keep_on_device,
     split,
@@ -39,9 +38,10 @@ from torch_bttda.estimators.classifier import (
     SolverEstimator,
     solver_options,
 )
-from torch_bttda.fitting.driver import fit_unfitted
+from torch_bttda.fitting.batched import PendingFit, start_copy
+from torch_bttda.fitting.driver import check_sizes, fit_unfitted
 from torch_bttda.io.epochs import peek_shape
-from torch_bttda.io.reading import as_recording, as_trials
+from torch_bttda.io.reading import as_recording, as_recording_for, as_trials
 from torch_bttda.nn.base import set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
@@ -267,8 +267,7 @@ def score_folds(
 
 def folds_at_once(X: Tensor) -> int:
     """Return how many folds to fit as one batch. Each holds a few copies of the trials."""
-    room = HOST_MEMORY if X.is_cpu else min(free_bytes(X.device) / 2, DEVICE_MEMORY)
-    return max(1, int(room // (COPIES * X.nbytes)))
+    return max(1, int(batch_bytes(X.device) // (COPIES * X.nbytes)))
 
 
 def _standardized(
@@ -309,3 +308,20 @@ def _assemble(
         state = head_state(cell.head, cell.mean, torch.ones_like(cell.mean), trials.classes)
         set_state(draft.module_[2], state, cell.mean.shape, trials.example)
     return classifier
+
+
+@start_copy.register
+def _start_estimator(
+    model: SolverEstimator, X: Any, y: Any, options: Mapping[str, Any], device: torch.device | None
+) -> tuple[Any, PendingFit | None]:
+    """Do all of an estimator's `fit` but the fit of its module, which `fit_each` batches."""
+    if type(model).fit is not SolverEstimator.fit or options.keys() - {"sample_weight"}:
+        return start_copy.dispatch(object)(model, X, y, options, device)
+    estimator = clone(model).set_params(device=device or model.device)
+    with estimator._draft() as draft:
+        draft.module_ = draft.build_module()
+        check_sizes(draft.module_, X)
+        recording = as_recording_for(draft.module_, X, y, **options)
+        draft._describe_input(X, y, recording)
+    weighted = estimator._with_class_weight(recording)
+    return estimator, PendingFit(estimator.module_, weighted, estimator.device)
