@@ -7,6 +7,7 @@ from torch_bttda.estimators.decoders import ERPDecoder, MotorImageryDecoder
 from torch_bttda.estimators.morlet import MorletTransformer
 from torch_bttda.estimators.search import BTTDAClassifierCV
 from torch_bttda.estimators.transformers import BTTDA, HODA, PARAFACDA
+from torch_bttda.fitting.batched import fit_each
 from torch_bttda.fitting.driver import fit_layers
 from torch_bttda.frontends.bands import LogCovariances, SourcePower
 from torch_bttda.frontends.covariances import BandCovariances
@@ -57,6 +58,7 @@ __all__ = [
     "Waveforms",
     "WaveletPower",
     "adapt_layers",
+    "fit_each",
     "fit_layers",
     "keep_on_device",
     "read_recording",
