@@ -25,7 +25,7 @@ from torch_bttda.checks import require
 from torch_bttda.core import hoda_backward as backward
 from torch_bttda.core.bttda import fit_blocks, fit_patterns, with_unprojected
 from torch_bttda.core.precision import full_precision
-from torch_bttda.core.residual import BackwardFit, BlockFit, Residual, ResidualBatch
+from torch_bttda.core.residual import BackwardFit, BlockFit, Residual
 from torch_bttda.core.settings import MAX_ITER, TOL, Ranks, Settings
 from torch_bttda.core.tensor import Factors, extract_cores
 from torch_bttda.data.arrays import as_floats
@@ -78,8 +78,8 @@ def hoda_backward(
     settings = Settings(1, None, ranks, shrinkage, toeplitz, tol, max_iter)
 
     def fit(trials: Trials) -> BackwardFit:
-        batch = ResidualBatch(ResidualBatch([Residual.of(trials, 1)]).with_spectra())
-        return backward.hoda_backward(batch, settings.given_ranks(trials.shape), settings)
+        E = Residual.of([trials], 1).with_spectra()
+        return backward.hoda_backward(E, settings.given_ranks(trials.shape), settings)
 
     found, example = _run_fit(fit, X, y)
     _warn_unless(found.converged[0], settings)

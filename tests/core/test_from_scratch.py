@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import BTTDALayer
 from torch_bttda import functional as F
-from torch_bttda.core import hoda_forward, scatter
+from torch_bttda.core import hoda_backward, hoda_forward, scatter
 from torch_bttda.core.bttda import bttda
 from torch_bttda.core.settings import Settings
 from torch_bttda.io.reading import as_trials
@@ -81,6 +81,33 @@ def test_every_sweep_is_the_papers_and_not_only_the_last(monkeypatch, n_sweeps):
     weights = F.hoda_backward(X, y, (2, 1, 2), shrinkage=0.3, tol=0, max_iter=n_sweeps)
     patterns = F.hoda_forward(X, weights, tol=0, max_iter=n_sweeps)
     assert_same_factors(weights, patterns, U, oracle.hoda_forward(X, U, I_max=n_sweeps))
+
+
+@pytest.mark.parametrize("shape", [(5, 6), (3, 4, 5)])
+def test_the_direct_step_for_rank_one_ends_where_the_papers_does(monkeypatch, shape):
+    monkeypatch.setattr(hoda_backward, "TIGHT_TOL", 0)
+    X, y = make(shape, n_classes=2)
+    (block,) = BTTDALayer(1, ranks=1, shrinkage=0.1, **TIGHT).fit(X, y).blocks
+    ((U, A, _),) = oracle.bttda(X, y, 1, 0.0)
+    assert_same_factors(block.weights, block.patterns, U, A)
+
+
+@pytest.mark.parametrize("is_rereferenced", [False, True])
+def test_at_order_one_the_direct_step_is_fishers_discriminant(is_rereferenced):
+    X, y = make((7,), n_classes=2)
+    X = X - is_rereferenced * X.mean(1, keepdim=True)
+    means = torch.stack([X[y == c].mean(0) for c in (0, 1)])
+    fisher = torch.linalg.pinv(oracle.scatter(X - means[y], 0), rtol=1e-10) @ (means[1] - means[0])
+    (block,) = BTTDALayer(1, ranks=1, shrinkage=0).fit(X, y).blocks
+    assert block.n_sweeps == 2  # the second only finds that nothing moves
+    assert abs(fisher @ block.weights[0]) / fisher.norm() == pytest.approx(1, abs=1e-10)
+
+
+def test_the_direct_step_gives_a_unit_vector_if_the_class_means_are_equal():
+    X = make((5, 6))[0].round()
+    layer = BTTDALayer(2, ranks=1).fit(torch.cat([X, X]), [0] * len(X) + [1] * len(X))
+    norms = [float(U.norm()) for block in layer.blocks for U in block.weights]
+    assert norms == pytest.approx([1] * 4)
 
 
 def test_a_shuffling_loader_finds_them_too(monkeypatch):

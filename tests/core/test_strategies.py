@@ -5,9 +5,10 @@ import pytest
 import torch
 from sklearn.covariance import ledoit_wolf_shrinkage
 from sklearn.covariance import oas as sklearn_oas
+from torch.overrides import TorchFunctionMode
 
 from torch_bttda import BTTDALayer, simulate
-from torch_bttda.core import hoda_forward, regularization, scatter
+from torch_bttda.core import batch, hoda_forward, regularization, scatter
 from torch_bttda.core.bttda import bttda, fit_blocks
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.tensor import gram
@@ -58,7 +59,7 @@ def test_forward_fit_by_passes_agrees_with_the_one_from_products(monkeypatch):
 
 
 @pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
-@pytest.mark.parametrize("size", [3, 17])  # small chunks are joined again
+@pytest.mark.parametrize("size", [1, 3, 17])  # small chunks are joined again
 def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
     X, y = make((5, 9))
     whole = fit_with(monkeypatch, strategy, X, y, theta=0.5)
@@ -71,7 +72,7 @@ def test_chunk_size_changes_nothing(monkeypatch, strategy, size):
     [((8, 20), scatter.SecondMoments), ((64, 48), scatter.WithinClassStatistics)],
 )
 def test_strategy_follows_the_sizes(shape, strategy):
-    assert type(scatter.within_class_statistics(as_trials(*make(shape)), 1.0, 4)) is strategy
+    assert scatter.statistics_type(as_trials(*make(shape)), 4) is strategy
 
 
 def test_passes_do_not_grow_with_the_blocks_when_moments_are_cached():
@@ -102,9 +103,10 @@ def test_shrinkage_weights_are_scikit_learns():
     assert regularization.oas(trace, norm2, n, size) == pytest.approx(expected)
 
 
-def test_split_gram_matrix_is_the_plain_product():
-    X = make((7,), n_trials=401)[0]
-    torch.testing.assert_close(gram(X), X @ X.T)
+@pytest.mark.parametrize("shape", [(401, 7), (800, 3), (2, 150, 7)])
+def test_a_gram_matrix_in_strips_is_the_plain_product(shape):
+    X = make(shape[1:], n_trials=shape[0])[0]
+    torch.testing.assert_close(gram(X), X @ X.mT)
 
 
 def test_a_small_fit_gives_the_threads_back(erp):
@@ -130,19 +132,26 @@ def test_branches_of_a_search_do_not_disturb_each_other(monkeypatch, strategy):
 
 @pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
 @pytest.mark.parametrize("shape", [(7,), (5, 9), (3, 4, 5)])
-@pytest.mark.parametrize("by_passes", [False, True])
-def test_each_problem_of_a_batch_ends_as_it_would_alone(monkeypatch, strategy, shape, by_passes):
+@pytest.mark.parametrize(("by_passes", "n_classes"), [(False, 2), (False, 3), (True, 3)])
+def test_each_problem_of_a_batch_ends_as_it_would_alone(
+    monkeypatch, strategy, shape, by_passes, n_classes
+):
     force(monkeypatch, strategy)
+    # Converged problems are either skipped, or computed along with the others and dropped.
+    monkeypatch.setattr(batch, "HOST_OVERHEAD", 2**30 if n_classes == 2 else 0)
+    # Two classes bring in the direct step, but leave some directions to a faint tiebreak.
+    tolerance = 1e-4 if n_classes == 2 else 1e-6
     monkeypatch.setattr(hoda_forward, "MAX_MOMENTS", 0 if by_passes else 2**24)
-    X, y = make(shape)
+    X, y = make(shape, n_classes)
     edges = X.clone()
     edges[..., 0] *= 30  # refutes Toeplitz
     # Other sizes, units and ranks, and data of lower rank, so that all masks are at work.
-    parts = [(X, y), (1e-6 * X[:70], y[:70]), (X - X.mean(1, keepdim=True), y), (edges, y)]
+    parts = [(X, y), (1e-6 * X[:80], y[:80]), (X - X.mean(1, keepdim=True), y), (edges, y)]
     sources, options = [as_trials(*part) for part in parts], {"toeplitz": (-1,), "tol": 0.02}
+    sources.append(as_trials(X[:100], y[:100], sample_weight=1 + np.arange(100) % 4))
     for source, thetas, blocks in bttda(sources, [0, 0.6, 0.95, 1], Settings(3, **options)):
         (alone,) = fit_blocks([sources[source]], Settings(3, thetas[0], **options))
-        torch.testing.assert_close(blocks, alone, atol=1e-6, rtol=1e-6)
+        torch.testing.assert_close(blocks, alone, atol=tolerance, rtol=tolerance)
 
 
 @pytest.mark.parametrize("capacity", [1, 3])
@@ -156,5 +165,23 @@ def test_a_search_that_exceeds_one_batch_finds_the_same_blocks(monkeypatch, capa
 
     force(monkeypatch, scatter.WithinClassStatistics)
     expected = search()
-    monkeypatch.setattr(scatter.WithinClassStatistics, "batch_capacity", capacity)
+    monkeypatch.setattr(scatter.WithinClassStatistics, "batch_capacity", lambda *_: capacity)
     torch.testing.assert_close(search(), expected, atol=1e-6, rtol=1e-6)
+
+
+@pytest.mark.parametrize("strategy", [scatter.WithinClassStatistics, scatter.SecondMoments])
+def test_a_batch_takes_no_more_products_than_one_of_its_problems(monkeypatch, strategy):
+    class Products(TorchFunctionMode):
+        count = 0
+
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            self.count += function.__name__ in ("bmm", "mm", "mv", "matmul", "linalg_eigh")
+            return function(*args, **(kwargs or {}))
+
+    force(monkeypatch, strategy)
+    source, counts = as_trials(*make((5, 9))), []
+    for size in (1, 12):
+        with Products() as products:
+            fit_blocks([source] * size, Settings(2, theta=0.5))
+        counts.append(products.count)
+    assert 50 < counts[1] <= counts[0]

@@ -3,14 +3,15 @@
 import torch
 from torch import Tensor
 
-from torch_bttda.core.batch import BatchRanks, contract, stack
-from torch_bttda.core.regularization import KurtosisEstimate, Regularizer
-from torch_bttda.core.residual import BackwardFit, ResidualBatch
+from torch_bttda.core.batch import BatchRanks, column, contract
+from torch_bttda.core.regularization import TIGHT_TOL, KurtosisEstimate, Regularizer
+from torch_bttda.core.residual import BackwardFit, Residual
 from torch_bttda.core.settings import Settings
-from torch_bttda.core.subspaces import Subspaces, VaryingSubspace
+from torch_bttda.core.subspaces import Subspaces
+from torch_bttda.core.tensor import gram
 
 
-def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> BackwardFit:
+def hoda_backward(X: Residual, R: BatchRanks, settings: Settings) -> BackwardFit:
     """Algorithm 1 of the paper: the weights that maximise the Fisher ratio `phi`.
 
     Each problem of the batch stops on its own. The last step of the paper's loop rotates `U_k`
@@ -18,7 +19,7 @@ def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> Backwa
 
     Parameters
     ----------
-    X : ResidualBatch
+    X : Residual
         The data of each problem, with their spectra.
     R : sequence of sequence of int
         For each problem, the rank of each mode.
@@ -30,8 +31,11 @@ def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> Backwa
     BackwardFit
         Orthonormal weights of shape (batch, D_k, R_k), with the strongest column last.
     """
-    U = Subspaces([VaryingSubspace([E.spectra[k] for E in X.items], X.device) for k in X.modes], R)
+    U = Subspaces(X.spectra, R)
     scatters, kurtosis = _ProjectedScatters(X), KurtosisEstimate(X, R, U, settings)
+    # The criterion has local optima, so a tight `tol` keeps to the paper's path and finds its one.
+    may_solve = X.means.shape[-1] == 2 and settings.tol >= TIGHT_TOL
+    is_rank_one = [may_solve and max(ranks) == 1 for ranks in R]
     regularize = {k: Regularizer(X, k, R, settings, kurtosis) for k in U.active_modes}
 
     n_sweeps, unconverged = [0] * len(R), sorted({b for active in U.active for b in active.indices})
@@ -41,9 +45,7 @@ def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> Backwa
         previous = list(U.projectors)
         for k in U.active_modes:
             S_w = regularize[k](scatters.within(k, U), U)
-            S_b = scatters.between(k, U)
-            phi = U.trace(k, S_b) / U.trace(k, S_w)
-            U.move_to_leading_eigenvectors(k, S_b.addcmul_(phi, S_w, value=-1))
+            U.move(k, _next_basis(U, k, S_w, scatters.contrasts(k, U), is_rank_one))
         distance = U.distance_to(previous)
         for b in unconverged:
             n_sweeps[b] = i
@@ -53,31 +55,47 @@ def hoda_backward(X: ResidualBatch, R: BatchRanks, settings: Settings) -> Backwa
 
     weights = [fix_signs(U_k) for U_k in U.principal_bases(X.totals)]
     converged = [b not in unconverged for b in range(len(R))]
-    by_mode = {k: regularizer.dropped_toeplitz() for k, regularizer in regularize.items()}
-    dropped = [tuple(k for k in by_mode if by_mode[k][b]) for b in range(len(R))]
-    return BackwardFit(weights, n_sweeps, converged, kurtosis.measured(), dropped)
+    dropped = [tuple(k for k in regularize if regularize[k].is_dropped[b]) for b in range(len(R))]
+    return BackwardFit(weights, n_sweeps, converged, kurtosis.values, dropped)
+
+
+def _next_basis(U: Subspaces, k: int, S_w: Tensor, B: Tensor, is_rank_one: list[bool]) -> Tensor:
+    """Return the active problems' next `U_k`, for the between-class scatter `S_b = B B'`.
+
+    With two classes and rank 1 in every mode, `S_b` is `b b'` for a vector `b`. Repeating the
+    paper's step in this mode would then end at Fisher's `inv(S_w) b`, which is taken at once.
+    """
+    is_solved = [is_rank_one[b] for b in U.active[k].indices]
+    if all(is_solved):
+        return U.solution(k, S_w, B[:, :, -1:])
+    S_b = gram(B)
+    phi = U.trace(k, S_b) / U.trace(k, S_w)
+    V = U.leading_eigenvectors(k, S_b.addcmul_(phi, S_w, value=-1))
+    if any(is_solved):
+        return U.solution(k, S_w, B[:, :, -1:]).where(column(is_solved, V) > 0, V)
+    return V
 
 
 class _ProjectedScatters:
-    """The active problems' (problems, D_k, D_k) scatters, after projection on the other modes."""
+    """The active problems' scatters of a mode, after projection on the other modes."""
 
-    def __init__(self, X: ResidualBatch) -> None:
-        self._X = X
-        self._within = [E.within.projected_scatter() for E in X.items]
+    def __init__(self, X: Residual) -> None:
+        self._within = X.within.projected_scatter()
         contrasts = (X.means - X.means.mean(-1, keepdim=True)) * X.counts.sqrt()
         self._contrasts = [contrasts.movedim(k + 1, -2).contiguous() for k in X.modes]
 
     def within(self, k: int, U: Subspaces) -> Tensor:
         """Return the paper's `S_{-k,w}`: the scatter of the trials about their class means."""
-        scatters = [self._within[b](k, U.of_problem(b)) for b in U.active[k].indices]
-        return stack(scatters, self._X.device)
+        return self._within(k, U.bases, U.projectors, U.active[k]).to(U.bases[k].device)
 
-    def between(self, k: int, U: Subspaces) -> Tensor:
-        """Return the paper's `S_{-k,b}`: that of the class means about their unweighted mean."""
+    def contrasts(self, k: int, U: Subspaces) -> Tensor:
+        """Return the fibres of the class means about their unweighted mean, (problems, D_k, any).
+
+        Their scatter is the paper's `S_{-k,b}`.
+        """
         take = U.active[k].take
-        B = contract(take(self._contrasts[k]), [take(U.bases[j]) for j in self._X.modes if j != k])
-        B = B.reshape(B.shape[0], self._X.shape[k], -1)
-        return B.bmm(B.mT)
+        B = contract(take(self._contrasts[k]), [take(V) for j, V in enumerate(U.bases) if j != k])
+        return B.reshape(B.shape[0], U.bases[k].shape[1], -1)
 
 
 def fix_signs(U: Tensor) -> Tensor:

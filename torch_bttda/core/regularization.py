@@ -6,17 +6,19 @@ the Toeplitz form where the data contradict it.
 """
 
 import math
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from torch_bttda.core.batch import BatchRanks, BatchSubset, column, inner, stack
-from torch_bttda.core.residual import ResidualBatch
-from torch_bttda.core.scatter import Projection
+from torch_bttda.core.batch import BatchRanks, BatchSubset, are_definite, column
+from torch_bttda.core.residual import Residual
 from torch_bttda.core.settings import Settings
 from torch_bttda.core.subspaces import Subspaces
 
-# Below this `tol`, the kurtosis is measured in every block.
+Number = TypeVar("Number", float, Tensor)
+
+# Below this `tol`, the kurtosis is measured in every block, and every step is the paper's.
 TIGHT_TOL = 1e-2
 # Toeplitz is dropped if a direction has this many times the variance that it predicts.
 MAX_VARIANCE_RATIO = 4.0
@@ -28,91 +30,103 @@ class Regularizer:
     `alpha` is the paper's shrinkage factor and `mu` the mean eigenvalue. In a mode that
     `settings.toeplitz` lists, the Toeplitz form of `S` takes its place, until `is_nonstationary`
     rejects that form for the rest of the block. One object serves the sweeps of one block.
+
+    Each problem's few scalars are Python numbers, since every torch call on them would cost as much
+    as one on the matrices.
+
+    Attributes
+    ----------
+    is_dropped : list of bool
+        For each problem, whether the Toeplitz form was asked for, but rejected.
     """
 
     def __init__(
-        self,
-        X: ResidualBatch,
-        k: int,
-        R: BatchRanks,
-        settings: Settings,
-        kurtosis: "KurtosisEstimate",
+        self, X: Residual, k: int, R: BatchRanks, settings: Settings, kurtosis: "KurtosisEstimate"
     ) -> None:
-        total = X.totals[k]
         self._k, self._shrinkage, self._kurtosis = k, settings.shrinkage, kurtosis
-        self._size = column([E.spectra[k].n_varying for E in X.items], total)
-        ranks = [
-            [min(R_j, E.spectra[j].n_varying) for j, R_j in enumerate(of_problem) if j != k]
-            for E, of_problem in zip(X.items, R, strict=True)
+        self._total, self._sizes = X.totals[k], X.spectra[k].n_varying
+        self._energies = list(map(sum, X.spectra[k].values))
+        self._floors = X.floors[k].flatten().tolist()
+        others = [(j, X.spectra[j].n_varying) for j in X.modes if j != k]
+        self._n_fibres = [
+            problem.n_trials * math.prod(min(R[b][j], sizes[b]) for j, sizes in others)
+            for b, problem in enumerate(X.problems)
         ]
-        n_trials = X.counts.sum(-1).view(-1, 1, 1)
-        self._n_fibres = n_trials * column([math.prod(others) for others in ranks], total)
-        self._identity = torch.eye(X.shape[k], dtype=total.dtype, device=total.device)
-        # A scatter of zero becomes this multiple of the identity, which no other would notice.
-        self._min_mu = 1e-6 * X.floors[k] / self._size
+        self._identity = torch.eye(X.shape[k], dtype=X.means.dtype, device=X.means.device)
         # The shrinkage must outweigh rounding error. It is clamped and not added to, since even
         # 1e-4 more in float32 than in float64 would grow from block to block.
         self._min_alpha = 100 * X.rounding
-        # Between directions that the criterion cannot tell apart, total scatter decides. Only
-        # in the null space of a scatter of few fibres does it have to outweigh rounding.
-        strength = torch.where(self._n_fibres < 2 * self._size, self._min_alpha, 1e-8)
-        self._tiebreak = total * (-strength / inner(total, self._identity))
         is_stationary = k in settings.toeplitz_modes(len(X.shape))
-        self._toeplitz = Toeplitz(total) if is_stationary else None
-        self._is_dropped, self._n_calls = torch.zeros_like(self._size, dtype=torch.bool), 0
+        self._toeplitz = Toeplitz(self._total) if is_stationary else None
+        self.is_dropped, self._n_calls = [False] * len(R), 0
 
     def __call__(self, S: Tensor, U: Subspaces) -> Tensor:
         """Return the regularised form of the active problems' (problems, D, D) scatters."""
         active = U.active[self._k]
-        size, n, min_mu = map(active.take, (self._size, self._n_fibres, self._min_mu))
-        trace = inner(S, self._identity)
-        mu = (trace / size).clamp_(min=min_mu)
-        alpha = self._alpha(S, trace, n, size, U).masked_fill_(mu == min_mu, 1.0)
-        alpha = alpha.clamp_(min=self._min_alpha)
-        target = active.take(self._tiebreak).addcmul(alpha, self._identity).mul_(mu)
-
-        def shrunk(S: Tensor) -> Tensor:
-            return target.add(S).addcmul_(alpha, S, value=-1)
-
+        fourths = self._kurtosis.measure(self._k, U)
+        sums = torch.stack([S.diagonal(0, 1, 2).sum(1), torch.linalg.vector_norm(S, dim=(1, 2))], 1)
+        by_problem = [
+            self._weights(b, trace, norm**2, fourths.get(b))
+            for b, (trace, norm) in zip(active.indices, sums.tolist(), strict=True)
+        ]
+        weights = column(by_problem, S).view(-1, 3, 1, 1)
+        kept, target = weights[:, 0], weights[:, 1] * self._identity
+        target.addcmul_(weights[:, 2], active.take(self._total))
         if self._toeplitz is None:
-            return shrunk(S)
-        stationary, is_dropped = self._toeplitz(S), active.take(self._is_dropped)
+            return target.addcmul_(kept, S)
+
+        stationary = target.addcmul(kept, self._toeplitz(S))
         if self._n_calls % 4 == 0:  # testing every fourth sweep is enough: subspaces move slowly
-            is_dropped = is_dropped | is_nonstationary(S, shrunk(stationary), size, n)
-            self._is_dropped = active.put(self._is_dropped, is_dropped)
+            aspects = [self._sizes[b] / self._n_fibres[b] for b in active.indices]
+            for b, fails in zip(
+                active.indices, is_nonstationary(S, stationary, aspects), strict=True
+            ):
+                self.is_dropped[b] |= fails
         self._n_calls += 1
-        return shrunk(torch.where(is_dropped, S, stationary))
+        if any(is_dropped := [self.is_dropped[b] for b in active.indices]):
+            return target.addcmul_(kept, S).where(column(is_dropped, S) > 0, stationary)
+        return stationary
 
-    def dropped_toeplitz(self) -> list[bool]:
-        """Return for each problem whether the Toeplitz form was asked for, but dropped."""
-        if self._toeplitz is None:
-            return [False] * len(self._size)
-        return self._is_dropped.flatten().tolist()
-
-    def _alpha(self, S: Tensor, trace: Tensor, n: Tensor, size: Tensor, U: Subspaces) -> Tensor:
-        """Return the shrinkage factor, for `n` fibres that vary in `size` directions."""
+    def _weights(self, b: int, trace: float, norm2: float, fourth: float | None) -> list[float]:
+        """Return problem `b`'s weights of its scatter, of the identity and of the total scatter."""
+        n, size = self._n_fibres[b], self._sizes[b]
         if not isinstance(self._shrinkage, str):
-            return torch.full_like(trace, self._shrinkage)
-        norm2 = inner(S, S)
-        if self._shrinkage == "oas":
-            return oas(trace, norm2, n, size)
-        gaussian = (trace * trace).add_(norm2, alpha=2).div_(n)
-        fourth = self._kurtosis.fourth_moment(self._k, U, gaussian)
-        return ledoit_wolf(trace, norm2, fourth, n, size)
+            alpha = float(self._shrinkage)
+        elif self._shrinkage == "oas":
+            alpha = oas(trace, norm2, n, size)
+        else:
+            gaussian = (trace * trace + 2 * norm2) / n
+            fourth = self._kurtosis.fourth_moment(self._k, b, gaussian, fourth)
+            alpha = ledoit_wolf(trace, norm2, fourth, n, size)
+        # A scatter of zero becomes a multiple of the identity that no other would notice.
+        min_trace = 1e-6 * self._floors[b]
+        alpha = 1.0 if trace <= min_trace else max(alpha, self._min_alpha)
+        mu = max(trace, min_trace) / size
+        # Between directions that the criterion cannot tell apart, total scatter decides. Only
+        # in the null space of a scatter of few fibres does it have to outweigh rounding.
+        tiebreak = self._min_alpha if n < 2 * size else 1e-8
+        return [1 - alpha, alpha * mu, -tiebreak * mu / self._energies[b]]
 
 
-def ledoit_wolf(trace: Tensor, norm2: Tensor, fourth: Tensor, n: Tensor, size: Tensor) -> Tensor:
+def ledoit_wolf(trace: Number, norm2: Number, fourth: Number, n: Number, size: Number) -> Number:
     """Return the Ledoit-Wolf weight of the identity, for `n` samples of some size.
 
     `trace` and `norm2` are the trace and the squared norm of the samples' scatter, and `fourth`
     is the sum of the fourth powers of their norms.
     """
-    return _shrinkage_weight(fourth.addcdiv(norm2, n, value=-1), trace, norm2, size)
+    return _shrinkage_weight(fourth - norm2 / n, trace, norm2, size)
 
 
-def oas(trace: Tensor, norm2: Tensor, n: Tensor, size: Tensor) -> Tensor:
+def oas(trace: Number, norm2: Number, n: Number, size: Number) -> Number:
     """Return the weight of the oracle approximating shrinkage, as scikit-learn defines it."""
-    return _shrinkage_weight(norm2.addcmul(trace, trace) / (n + 1), trace, norm2, size)
+    return _shrinkage_weight((norm2 + trace * trace) / (n + 1), trace, norm2, size)
+
+
+def _shrinkage_weight(error: Number, trace: Number, norm2: Number, size: Number) -> Number:
+    """Return the estimate's error over its distance from the target, within [0, 1]."""
+    error = (error + abs(error)) / 2 + 1e-300  # the positive part, of a number or a tensor
+    excess = norm2 - trace * trace / size - error
+    return error / (error + (excess + abs(excess)) / 2)
 
 
 class Toeplitz:
@@ -132,12 +146,6 @@ class Toeplitz:
         return (skewed.sum(1)[:, :size] / self._counts).index_select(1, self._lags).view_as(S)
 
 
-def _shrinkage_weight(error: Tensor, trace: Tensor, norm2: Tensor, size: Tensor) -> Tensor:
-    """Return the estimate's error over its distance from the target, within [0, 1]."""
-    distance, error = norm2.addcdiv(trace * trace, size, value=-1), error.clamp(min=1e-300)
-    return error / distance.clamp_(min=error)
-
-
 class KurtosisEstimate:
     """Approximates Ledoit-Wolf's fourth moments, to avoid a pass over the trials per update.
 
@@ -151,42 +159,39 @@ class KurtosisEstimate:
 
     Attributes
     ----------
+    values : list of dict
+        For each problem, the kurtosis of the modes in which it has been measured.
     is_due : list of bool
         For each problem, whether its next sweep measures the kurtosis.
     """
 
-    def __init__(self, X: ResidualBatch, R: BatchRanks, U: Subspaces, settings: Settings) -> None:
+    def __init__(self, X: Residual, R: BatchRanks, U: Subspaces, settings: Settings) -> None:
         tight = settings.tol < TIGHT_TOL
-        self._X, self._R, self._tol = X, R, settings.tol
+        self._X, self._tol = X, settings.tol
         self._max_distance = math.sqrt(settings.tol) if tight else math.inf
-        self._values = [column([E.kurtosis.get(k, 1.0) for E in X.items], X.means) for k in X.modes]
-        self._measured = [set(E.kurtosis) for E in X.items]
+        self.values = [dict(problem.kurtosis) for problem in X.problems]
         self._needed = []
-        for b, E in enumerate(X.items):
+        for b, problem in enumerate(X.problems):
             modes = {k for k in X.modes if b in U.active[k].indices}
-            is_inherited = len(E.blocks) >= 2 and modes <= self._measured[b]
+            is_inherited = len(problem.blocks) >= 2 and modes <= problem.kurtosis.keys()
             self._needed.append(settings.shrinkage == "lw" and (tight or not is_inherited))
         self._distance = [math.inf] * len(R)  # how far the subspaces moved since measuring
         self.is_due = [needed and tight for needed in self._needed]
 
-    def fourth_moment(self, k: int, U: Subspaces, gaussian: Tensor) -> Tensor:
-        """Return the fourth moments of mode `k`, given what they would be for Gaussian fibres."""
-        X, active = self._X, U.active[k]
-        if due := [b for b in active.indices if self.is_due[b]]:
-            # Fibres, unlike their scatter, depend on the basis within each subspace.
-            bases = U.principal_bases(X.totals)
-            sums = [
-                X.items[b].within.fourth_moment(k, Projection(bases, [], b, self._R[b]))
-                for b in due
-            ]
-            expected = BatchSubset.of([active.indices.index(b) for b in due], gaussian).take(
-                gaussian
-            )
-            found = stack(sums, X.device).view(-1, 1, 1) / expected.clamp(min=1e-300)
-            self._values[k] = BatchSubset.of(due, X.means).put(self._values[k], found)
-            for b in due:
-                self._measured[b].add(k)
-        return gaussian * active.take(self._values[k])
+    def measure(self, k: int, U: Subspaces) -> dict[int, float]:
+        """Return the exact fourth moments of mode `k`, for the active problems that are due."""
+        X = self._X
+        if not (due := [b for b in U.active[k].indices if self.is_due[b]]):
+            return {}
+        # Fibres, unlike their scatter, depend on the basis within each subspace.
+        sums = X.within.fourth_moment(k, U.principal_bases(X.totals), BatchSubset.of(due, X.means))
+        return dict(zip(due, sums.tolist(), strict=True))
+
+    def fourth_moment(self, k: int, b: int, gaussian: float, measured: float | None) -> float:
+        """Return problem `b`'s fourth moment, given what it would be for Gaussian fibres."""
+        if measured is not None:
+            self.values[b][k] = measured / max(gaussian, 1e-300)
+        return gaussian * self.values[b].get(k, 1.0)
 
     def end_sweep(self, b: int, n_sweeps: int, change: float) -> None:
         """Record the subspace distance of problem `b`'s sweep, and set `is_due` for the next."""
@@ -195,22 +200,15 @@ class KurtosisEstimate:
         limit = 10 * self._tol if settling else self._max_distance
         self.is_due[b] = self._needed[b] and self._distance[b] > limit
 
-    def measured(self) -> list[dict[int, float]]:
-        """Return each problem's kurtosis, for the modes in which it has been measured."""
-        values = torch.cat(self._values, 1).flatten(1).tolist()
-        return [
-            {k: row[k] for k in modes} for row, modes in zip(values, self._measured, strict=True)
-        ]
 
-
-def is_nonstationary(S: Tensor, predicted: Tensor, size: Tensor, n_fibres: Tensor) -> Tensor:
+def is_nonstationary(S: Tensor, predicted: Tensor, aspects: list[float]) -> list[bool]:
     """Test (batch, D, D) scatters `S` against their shrunk Toeplitz forms, `predicted`.
 
     Filtering cut epochs leaves extra variance at their edges. Averaging the diagonals hides it, and
-    the weights would then concentrate there. The result, (batch, 1, 1), is true if some direction
-    `u` has `u'S u > MAX_VARIANCE_RATIO * chance * u'predicted u`, where `chance` is the largest
-    such ratio that sampling alone gives (Marchenko and Pastur).
+    the weights would then concentrate there. A result is true if some direction `u` has
+    `u'S u > MAX_VARIANCE_RATIO * chance * u'predicted u`. `chance` is the largest such ratio that
+    sampling alone gives at the problem's aspect ratio, its size over its number of fibres
+    (Marchenko and Pastur).
     """
-    chance = (size / n_fibres).sqrt_().add_(1).square_()
-    margin = predicted.addcdiv(S, chance, value=-1 / MAX_VARIANCE_RATIO)
-    return torch.linalg.cholesky_ex(margin).info.bool().view(-1, 1, 1)
+    limits = column([MAX_VARIANCE_RATIO * (1 + math.sqrt(aspect)) ** 2 for aspect in aspects], S)
+    return [not is_definite for is_definite in are_definite(predicted.addcdiv(S, limits, value=-1))]

@@ -7,69 +7,87 @@ would prefer to any signal. This changes the result on rank-deficient data, and 
 
 import math
 from collections.abc import Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_bttda.core.batch import BatchRanks, BatchSubset, column, inner, last_columns, stack
-from torch_bttda.core.scatter import Projection
+from torch_bttda.core.batch import BatchRanks, BatchSubset, are_definite, inner, last_columns
 from torch_bttda.core.tensor import Factors, eigh
+from torch_bttda.data.devices import for_solver
 
 
-class Spectrum(NamedTuple):
-    """The eigendecomposition of one mode's total scatter.
+class Spectra(NamedTuple):
+    """The eigendecomposition of one mode's total scatter, for each problem of a batch.
 
     Attributes
     ----------
-    shares : list of float
-        The cumulative share of the total scatter, from the largest eigenvalue down.
-    axes : Tensor, shape (D, D)
+    values : list of list of float
+        The eigenvalues, in ascending order.
+    axes : Tensor, shape (batch, D, D)
         First the constant directions and then the varying ones, each by ascending total scatter.
-    n_varying : int
+    n_varying : list of int
         The number of directions in which the trials vary.
     """
 
-    shares: list[float]
+    values: list[list[float]]
     axes: Tensor
-    n_varying: int
+    n_varying: list[int]
 
+    @classmethod
+    def of(cls, total: Tensor, centred: Tensor, floor: Tensor) -> "Spectra":
+        """Decompose (batch, D, D) total scatters.
 
-def mode_spectra(total: Tensor, centred: Tensor, floor: Tensor) -> list[Spectrum]:
-    """Return one mode's spectrum for each problem, from (batch, D, D) total scatters.
-
-    A direction varies if its scatter about the mean trial, `centred`, exceeds `floor`.
-    """
-    values, axes = eigh(total)
-    shares = (values.flip(1).cumsum(1) / values.sum(1, keepdim=True)).tolist()
-    counts = [total.shape[1]] * len(total)
-    # Cholesky succeeds on many singular matrices, but not once the floor is taken off.
-    excess = centred - floor * torch.eye(total.shape[1], dtype=total.dtype, device=total.device)
-    if torch.linalg.cholesky_ex(excess).info.any():
-        values, axes = eigh(excess)
-        varies = (values > 0)[:, None]
+        A direction varies if its scatter about the mean trial, `centred`, exceeds `floor`.
+        """
+        values, axes = eigh(total)
+        n_problems, size, _ = total.shape
+        # Cholesky succeeds on many singular matrices, but not once the floor is taken off.
+        identity = torch.eye(size, dtype=total.dtype, device=total.device)
+        excess = centred.addcmul(floor, identity, value=-1)
+        if all(are_definite(excess)):
+            return cls(values.tolist(), axes, [size] * n_problems)
+        excesses, axes = eigh(excess)
+        varies = (excesses > 0)[:, None]
         axes = axes @ _blockwise_eigenvectors(axes.mT @ total @ axes, varies.to(total.dtype))
-        counts = varies.sum((1, 2)).tolist()
-    return [Spectrum(shares[b], axes[b], count) for b, count in enumerate(counts)]
+        return cls(values.tolist(), axes, varies.sum((1, 2)).tolist())
+
+    def rank(self, b: int, theta: float) -> int:
+        """Return problem `b`'s smallest rank whose share of the total scatter exceeds `theta`."""
+        sums = list(accumulate(reversed(self.values[b])))
+        return min(1 + sum(part / sums[-1] <= theta for part in sums), self.n_varying[b])
 
 
-class VaryingSubspace:
+class _VaryingSubspace:
     """The directions of one mode in which the trials vary, for each problem of a batch."""
 
-    def __init__(self, spectra: Sequence[Spectrum], device: torch.device) -> None:
-        self.axes = stack([spectrum.axes for spectrum in spectra], device)
-        self.sizes = [spectrum.n_varying for spectrum in spectra]
-        self._varies = last_columns(self.sizes, self.axes)
+    def __init__(self, spectra: Spectra) -> None:
+        _, axes, sizes = spectra
+        self._basis = None if min(sizes) == axes.shape[1] else axes[:, :, -max(sizes) :]
+        self._varies = last_columns(sizes, axes)
 
     def eigenvectors(self, M: Tensor, active: BatchSubset) -> Tensor:
         """Return the eigenvectors of `M` within these directions, by ascending eigenvalue."""
-        if min(self.sizes) == M.shape[1]:
+        if self._basis is None:
             return _eigenvectors(M)
-        basis = active.take(self.axes)[:, :, -max(self.sizes) :]
+        basis = active.take(self._basis)
         M = basis.mT @ M @ basis
         if self._varies is None:
             return basis.bmm(_eigenvectors(M))
         return basis.bmm(_blockwise_eigenvectors(M, active.take(self._varies)))
+
+    def solve(self, S: Tensor, right: Tensor, active: BatchSubset) -> Tensor:
+        """Return `inv(S) @ right` within these directions."""
+        if self._basis is None:
+            return _solve(S, right)
+        basis = active.take(self._basis)
+        if self._varies is None:
+            return basis.bmm(_solve(basis.mT @ S @ basis, basis.mT @ right))
+        varies = active.take(self._varies)
+        basis = basis * varies
+        S = basis.mT @ S @ basis + torch.diag_embed(1 - varies[:, 0])
+        return basis.bmm(_solve(S, basis.mT @ right))
 
 
 def principal_basis(U: Tensor, total: Tensor, mask: Tensor | None) -> Tensor:
@@ -96,6 +114,13 @@ def _eigenvectors(M: Tensor) -> Tensor:
     return eigh(M)[1]
 
 
+def _solve(S: Tensor, right: Tensor) -> Tensor:
+    # Not by Cholesky, since the Toeplitz form of a scatter need not be positive definite.
+    placed = for_solver(S)
+    solution: Tensor = torch.linalg.solve_ex(placed, right.to(placed.device))[0]
+    return solution.to(S.device)
+
+
 class Subspaces:
     """The current `U_k` of every mode. They start as the principal axes of the total scatter.
 
@@ -109,15 +134,12 @@ class Subspaces:
         For each mode, the problems that still update it.
     """
 
-    def __init__(self, varying: Sequence[VaryingSubspace], R: BatchRanks) -> None:
-        self._varying, self._R = varying, R
-        self._ranks = list(zip(*R, strict=True))
-        self._masks = [last_columns(r, v.axes) for r, v in zip(self._ranks, varying, strict=True)]
-        self._normalisers = [
-            column([1 / math.sqrt(2 * r) for r in ranks], varying[0].axes) for ranks in self._ranks
-        ]
+    def __init__(self, spectra: Sequence[Spectra], R: BatchRanks) -> None:
+        self._varying = list(map(_VaryingSubspace, spectra))
+        self._sizes, self._ranks = [mode.n_varying for mode in spectra], list(zip(*R, strict=True))
+        self._masks = [last_columns(ranks, spectra[0].axes) for ranks in self._ranks]
         whole = BatchSubset(list(range(len(R))), None)
-        self.bases = [self._leading(k, v.axes, whole) for k, v in enumerate(varying)]
+        self.bases = [self._leading(k, mode.axes, whole) for k, mode in enumerate(spectra)]
         self.projectors = [U.bmm(U.mT) for U in self.bases]
         self.active: list[BatchSubset] = []
         self.keep_updating(whole.indices)
@@ -134,38 +156,46 @@ class Subspaces:
         updated.
         """
         indices = [
-            [b for b in problems if ranks[b] < varying.sizes[b]]
-            for ranks, varying in zip(self._ranks, self._varying, strict=True)
+            [b for b in problems if ranks[b] < sizes[b]]
+            for ranks, sizes in zip(self._ranks, self._sizes, strict=True)
         ]
         if indices != [active.indices for active in self.active]:
             self.active = [BatchSubset.of(subset, self.bases[0]) for subset in indices]
-
-    def of_problem(self, b: int) -> Projection:
-        """Return the subspaces of problem `b`."""
-        return Projection(self.bases, self.projectors, b, self._R[b])
 
     def trace(self, k: int, S: Tensor) -> Tensor:
         """Return `tr(U_k' S U_k)` for the active problems, (problems, 1, 1)."""
         return inner(self.active[k].take(self.projectors[k]), S)
 
-    def move_to_leading_eigenvectors(self, k: int, M: Tensor) -> None:
-        """Replace `U_k` by the eigenvectors of the `R_k` largest signed eigenvalues of `M`."""
+    def leading_eigenvectors(self, k: int, M: Tensor) -> Tensor:
+        """Return the eigenvectors of the `R_k` largest signed eigenvalues of `M`."""
+        return self._leading(k, self._varying[k].eigenvectors(M, self.active[k]), self.active[k])
+
+    def solution(self, k: int, S: Tensor, right: Tensor) -> Tensor:
+        """Return `inv(S) @ right` as a basis of rank 1, for (problems, D, 1) vectors `right`."""
         active = self.active[k]
-        V = self._leading(k, self._varying[k].eigenvectors(M, active), active)
-        self.bases[k] = active.put(self.bases[k], V)
-        self.projectors[k] = active.put(self.projectors[k], V.bmm(V.mT))
+        # If the class means are equal, any direction will do, but not a vector of zeros.
+        right = right.add(active.take(self.bases[k])[:, :, -1:], alpha=1e-100)
+        u = self._varying[k].solve(S, right, active)
+        return self._padded(k, u / torch.linalg.vector_norm(u, dim=1, keepdim=True))
+
+    def move(self, k: int, V: Tensor) -> None:
+        """Replace the active problems' `U_k` by `V`."""
+        self.bases[k] = self.active[k].put(self.bases[k], V)
+        self.projectors[k] = self.active[k].put(self.projectors[k], V.bmm(V.mT))
 
     def distance_to(self, projectors: Factors) -> list[float]:
         """Return each problem's subspace distance to earlier `projectors`, in its farthest mode.
 
-        The distance is the root mean square sine of the principal angles. Reading it is the only
-        step of a sweep, besides `eigh`, that waits for the device.
+        The distance is the root mean square sine of the principal angles.
         """
-        distances = [
-            torch.linalg.vector_norm(P - Q, dim=(1, 2), keepdim=True) * normaliser
-            for P, Q, normaliser in zip(projectors, self.projectors, self._normalisers, strict=True)
+        pairs = zip(projectors, self.projectors, strict=True)
+        norms = torch.stack([torch.linalg.vector_norm(P - Q, dim=(1, 2)) for P, Q in pairs], 1)
+        return [
+            max(
+                norm / math.sqrt(2 * ranks[b]) for norm, ranks in zip(row, self._ranks, strict=True)
+            )
+            for b, row in enumerate(norms.tolist())
         ]
-        return torch.cat(distances, 1).amax((1, 2)).tolist()
 
     def principal_bases(self, totals: Sequence[Tensor]) -> list[Tensor]:
         """Return each mode's `principal_basis`, given its (batch, D, D) total scatters."""
@@ -175,11 +205,10 @@ class Subspaces:
 
     def _leading(self, k: int, axes: Tensor, active: BatchSubset) -> Tensor:
         """Return the last `R_k` columns of each problem's `axes`, padded to the largest rank."""
-        max_rank, mask = max(self._ranks[k]), self._masks[k]
-        # A problem whose rank exceeds its varying directions is never active, so zeros will do.
-        V = (
-            axes[:, :, -max_rank:]
-            if axes.shape[2] >= max_rank
-            else torch.nn.functional.pad(axes, (max_rank - axes.shape[2], 0))
-        )
+        V, mask = self._padded(k, axes[:, :, -max(self._ranks[k]) :]), self._masks[k]
         return V if mask is None else V * active.take(mask)
+
+    def _padded(self, k: int, V: Tensor) -> Tensor:
+        """Put columns of zeros before those of `V`, up to the mode's largest rank."""
+        gap = max(self._ranks[k]) - V.shape[2]
+        return torch.constant_pad_nd(V, (gap, 0)) if gap else V

@@ -19,23 +19,34 @@ Factors = Sequence[Tensor]
 CALL_OVERHEAD = 2**19
 # A component with less than this share of the largest variance is rounding error.
 NULL = 1e-10
+# Matrix products are fastest on rows in multiples of this, which all usual register blocks divide.
+STRIP = 96
 # cuSOLVER fails from about 32,000 matrices in one call, and its workspace grows with their number.
 MAX_EIGH_BATCH = 1024
 
 
 def mode_product(X: Tensor, matrix: Tensor, axis: int) -> Tensor:
-    """Contract one axis of `X`, of size D, with a (D, R) matrix."""
+    """Contract one axis of `X`, of size D, with a (D, R) matrix.
+
+    With (batch, D, R) matrices, each entry of the first axis of `X` has its own.
+    """
     shape = X.shape
     before, after = shape[:axis], shape[axis + 1 :]
     rows, columns = math.prod(before), math.prod(after)
-    if columns == 1:
+    if matrix.ndim == 3:
+        product = matrix.mT
+        if rows == shape[0]:
+            product = product.bmm(X.reshape(rows, shape[axis], columns))
+        else:
+            product = product[:, None] @ X.reshape(shape[0], -1, shape[axis], columns)
+    elif columns == 1:
         # With both operands contiguous along the sum, a thin product is up to three times quicker.
         product = X.reshape(rows, shape[axis]) @ matrix.T.contiguous().T
     elif axis == 0:
         product = matrix.T @ X.reshape(shape[axis], columns)
     else:
         product = matrix.T @ X.reshape(rows, shape[axis], columns)
-    return product.reshape(*before, matrix.shape[1], *after)
+    return product.reshape(*before, matrix.shape[-1], *after)
 
 
 def multiply(
@@ -50,36 +61,46 @@ def multiply(
 
 def expand(G: Tensor, patterns: Factors, *, start: int = 0) -> Tensor:
     """Multiply cores by their (D, R) patterns, which maps them back to the space of the data."""
-    return multiply(G, [A.T for A in patterns], start=start)
+    return multiply(G, [A.mT for A in patterns], start=start)
 
 
 def kronecker(factors: Factors) -> Tensor:
     """Return the one matrix that acts on flattened tensors as the factors do on their modes."""
-    # `torch.kron` fails on some strides.
-    return reduce(lambda a, b: (a[:, None, :, None] * b[:, None]).flatten(2).flatten(0, 1), factors)
+
+    def product(a: Tensor, b: Tensor) -> Tensor:  # `torch.kron` has no batches
+        return (a[..., None, :, None] * b[..., None, :, None, :]).flatten(-2).flatten(-3, -2)
+
+    return reduce(product, factors)
 
 
-def unfold(X: Tensor, axis: int) -> Tensor:
-    """Return the matrix whose columns are the fibres of `X` along an axis."""
-    return (X.movedim(axis, 0) if axis else X).reshape(X.shape[axis], -1)
+def unfold(X: Tensor, axis: int, *, start: int = 0) -> Tensor:
+    """Return the matrix whose columns are the fibres along an axis, behind `start` batch axes."""
+    moved = X if axis == start else X.movedim(axis, start)
+    return moved.reshape(*X.shape[:start], X.shape[axis], -1)
 
 
-def scatter(X: Tensor, axis: int) -> Tensor:
-    """Return the (D, D) scatter matrix of an axis: the sum of its fibres' outer products."""
-    size, columns = X.shape[axis], math.prod(X.shape[axis + 1 :])
-    if axis and columns >= 2 * size:  # one product for each slab spares the copy that unfolds
+def scatter(X: Tensor, axis: int, *, start: int = 0) -> Tensor:
+    """Return an axis's (D, D) sum of its fibres' outer products, behind `start` batch axes."""
+    shape = X.shape
+    size, columns = shape[axis], math.prod(shape[axis + 1 :])
+    # One product for each slab spares the copy that unfolds.
+    if math.prod(shape[start:axis]) > 1 and columns >= 2 * size:
         slabs = X.reshape(-1, size, columns)
-        return slabs.bmm(slabs.mT).sum(0)
-    return gram(unfold(X, axis))
+        return slabs.bmm(slabs.mT).view(*shape[:start], -1, size, size).sum(start)
+    return gram(unfold(X, axis, start=start))
 
 
 def gram(X: Tensor) -> Tensor:
-    """Return `X @ X.T`. torch does not use the symmetry, so large ones are split by hand."""
-    if X.shape[0] < 96:
-        return X.mm(X.T)
-    top, bottom = X[: len(X) // 2], X[len(X) // 2 :]
-    corner = top.mm(bottom.T)
-    return torch.cat([torch.cat([gram(top), corner], 1), torch.cat([corner.T, gram(bottom)], 1)])
+    """Return `X @ X.mT`. torch does not use the symmetry, so large ones are computed in strips."""
+    size = X.shape[-2]
+    if size <= 3 * STRIP // 2:
+        return X.bmm(X.mT) if X.ndim == 3 else X @ X.mT
+    product, height = X.new_empty(*X.shape[:-1], size), STRIP * max(1, size // (4 * STRIP))
+    for top in range(0, size, height):
+        strip = X[..., top : top + height, :] @ X[..., top:, :].mT
+        product[..., top:, top : top + height] = strip.mT
+        product[..., top : top + height, top:] = strip
+    return product
 
 
 def reciprocal(deviation: Tensor) -> Tensor:
@@ -120,26 +141,20 @@ def pair_modes(X: Tensor, rows: Sequence[int], columns: Sequence[int]) -> Tensor
     return X.reshape(*X.shape[:-2], *rows, *columns).permute(*batch, *axes).contiguous()
 
 
-def multiply_pairs(T: Tensor, factors: Factors, side: int) -> Tensor:
-    """Contract the first (`side` 0) or second axis of every pair with that mode's factor."""
-    for mode in _cheapest_order(factors):
-        T = mode_product(T, factors[mode], 2 * mode + side)
-    return T
-
-
-def reduce_pairs(T: Tensor, weights: Factors, keep: int) -> Tensor:
-    """Contract each pair of axes with its flattened matrix in `weights`, except pair `keep`."""
-    shape = T.shape[2 * keep : 2 * keep + 2]
-    for vector in weights[:keep]:
-        T = vector @ T.view(vector.shape[0], -1)
-    for vector in weights[:keep:-1]:
-        T = T.view(-1, vector.shape[0]).mv(vector)
-    return T.view(shape)
+def reduce_pairs(T: Tensor, matrices: Factors, keep: int) -> Tensor:
+    """Contract each pair of (batch, a1, b1, ..., aK, bK) but `keep` with a (batch, a, b) matrix."""
+    n, shape = T.shape[0], T.shape[2 * keep + 1 : 2 * keep + 3]
+    # The vector comes first in each product, since a batch of columns is five times slower.
+    for M in matrices[:keep]:
+        T = M.reshape(n, 1, -1).bmm(T.view(n, M.shape[1] * M.shape[2], -1))
+    for M in matrices[:keep:-1]:
+        T = M.reshape(n, 1, -1).bmm(T.view(n, -1, M.shape[1] * M.shape[2]).mT)
+    return T.view(n, *shape)
 
 
 def _cheapest_order(factors: Factors) -> list[int]:
     """Shrink the tensor as early as possible, and grow it as late as possible."""
-    ratios = [factor.shape[1] / factor.shape[0] for factor in factors]
+    ratios = [factor.shape[-1] / factor.shape[-2] for factor in factors]
     return sorted(range(len(factors)), key=lambda mode: ratios[mode])
 
 
