@@ -275,6 +275,23 @@ def uploaded(X: Tensor, device: Device) -> Tensor:
     return to_device(X, place) if 2 * COPIES * X.nbytes <= devices.free_bytes(place) else X
 
 
+def with_uploads(sources: list[Trials], uploads: list[Tensor]) -> list[Trials]:
+    """Return sets of trials on a device, given a copy of each one's trials that is there already.
+
+    The class indices of all sets follow in one transfer, in the narrowest type that holds them.
+    """
+    if not sources:
+        return []
+    dtype = torch.uint8 if max(len(trials.sizes) for trials in sources) <= 256 else torch.int32
+    indices = torch.cat([index for trials in sources for _, index in trials.read()])
+    indices, moved = indices.to(dtype).to(uploads[0].device).long(), []
+    for trials, X in zip(sources, uploads, strict=True):
+        parts = (split(part, chunk_size(X[:1])) for part in (X, indices[: len(X)]))
+        chunks, indices = list(zip(*parts, strict=True)), indices[len(X) :]
+        moved.append(replace(trials, read=chunks.copy, example=X[:1]))
+    return moved
+
+
 def regroup(chunks: Iterable[Chunk], size: int) -> Iterator[Chunk]:
     """Join small chunks into ones of at most `size` trials, since each costs a round of calls."""
     waiting: list[Chunk] = []
