@@ -24,6 +24,7 @@ from torch_bttda import (
     LDAHead,
     MotorImageryDecoder,
     Standardize,
+    fit_each,
     fit_layers,
     simulate,
     to_affine,
@@ -62,6 +63,16 @@ def fit(device, n_trials, shape, n_blocks):
     X, y = recording(n_trials, shape, device)
     layer = BTTDALayer(n_blocks, theta=0.3, toeplitz=(-1,))
     return seconds(lambda: layer.fit(X, y), device, 15)
+
+
+def fit_shuffles(device, n_sets, together):
+    X, y = recording(1000, SMALL, device)
+    generator = torch.Generator().manual_seed(0)
+    sets = [(X, y[torch.randperm(len(y), generator=generator)]) for _ in range(n_sets)]
+    layer = BTTDALayer(4, ranks=1, toeplitz=(-1,))
+    if together:
+        return seconds(lambda: fit_each(layer, sets), device, 3)
+    return seconds(lambda: [layer.fit(*data) for data in sets], device, 3)
 
 
 def search(device, n_trials, shape):
@@ -172,6 +183,10 @@ CASES = {
             (search, (1800, SMALL)),
         )
         for threads in (1, 2)
+    ],
+    "many": [
+        (f"100 shuffles of 1000 x {SMALL}, {name}", 1, fit_shuffles, 100, together)
+        for name, together in (("loop", False), ("fit_each", True))
     ],
     "largest": [(f"{PAPERS_LARGEST}, 557 MB of float32", 1, fit_largest)],
     "loader": [

@@ -22,6 +22,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import (
     BTTDA,
+    Alignment,
     BTTDAClassifier,
     BTTDAClassifierCV,
     BTTDAHead,
@@ -102,6 +103,14 @@ def test_sets_may_differ_in_shape_type_classes_weights_and_source():
     assert_like_alone(fit_each(model, sets), model, sets)
 
 
+def test_groups_reach_the_layers_that_align_them():
+    model = nn.Sequential(Alignment(), BTTDALayer(2), LDAHead())
+    sets = [(X, y, {"groups": np.arange(len(y)) % 2}) for X, y in SETS]
+    assert_like_alone(fit_each(model, sets), model, sets)
+    with pytest.warns(UserWarning, match="No layer of this model uses groups"):
+        fit_each(BTTDALayer(1), sets)
+
+
 def test_each_layer_is_solved_once_for_all_sets(batch_sizes):
     fit_each(Branches(), SETS)
     fit_each(BTTDAClassifier(), SETS)
@@ -137,6 +146,7 @@ def test_shared_trials_are_uploaded_once_even_across_groups(monkeypatch, as_give
     monkeypatch.setattr(batched, "uploaded", lambda X, d: uploads.append(len(X)) or upload(X, d))
     monkeypatch.setattr(batched, "MAX_GROUP", 2)
     sets = [(X, y), (X, y[::-1]), (X[:], np.roll(y, 1)), (torch.from_numpy(X), y), SETS[1]]
+    sets.insert(1, (X, y, {"sample_weight": np.arange(60) % 3}))
     model = BTTDALayer(1, theta=0.5)
     fitted = fit_each(model, as_given(sets), "lazy")
     assert uploads == [60, 90]

@@ -5,5 +5,5 @@
 - `selection` is the rule for which trials a fit reads.
 - `training` feeds those trials to the driver through a training step.
 - `diagnostics` holds warnings, none of which alters a fit.
-- `batched` fits several copies of a model at once.
+- `batched` fits several copies of a model at once, for `fit_each` and for inner folds.
 """

@@ -22,12 +22,18 @@ from torch_bttda.core.settings import Settings
 from torch_bttda.data.devices import Device, check_device, streaming_if_short
 from torch_bttda.data.loaders import is_loader
 from torch_bttda.data.recording import Recording
-from torch_bttda.data.trials import COPIES, Trials, uploaded
+from torch_bttda.data.trials import COPIES, Trials, uploaded, with_uploads
 from torch_bttda.fitting.driver import check_sizes, fit_layers, fit_unfitted
 from torch_bttda.fitting.plan import Plan
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.io.reading import as_recording_for, as_trials
-from torch_bttda.nn.base import fitted_layers, moved_to, set_state, unfitted_copy, unfitted_layers
+from torch_bttda.nn.base import (
+    moved_to,
+    set_state,
+    unfitted_copy,
+    unfitted_layers,
+    warn_if_groups_are_unused,
+)
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.layers import BTTDALayer
 
@@ -131,6 +137,8 @@ def _start_module(
     if is_loader(X) or options.keys() - {"sample_weight", "groups"}:
         return fit_layers(module, X, y, device, **options), None
     check_sizes(module, X)
+    if options.get("groups") is not None:
+        warn_if_groups_are_unused(module)
     home = next((parameter.device for parameter in module.parameters()), None) or moved_to(module)
     with full_precision():
         return module, PendingFit(module, as_recording_for(module, X, y, **options), device or home)
@@ -167,9 +175,6 @@ class _Group:
         self._uploads = {X: there for X, there in self._uploads.items() if X in used}
         with full_precision():
             streaming_if_short(self._fit_waiting)
-        for number, (module, _, _) in self._waiting.items():
-            if message := next(filter(None, (m.fit_warning() for m in fitted_layers(module))), ""):
-                self.warnings[number] = message
         self._waiting, self._n_bytes = {}, 0
 
     def _shared(self, given: Any, X: Tensor) -> Tensor:
@@ -183,18 +188,35 @@ class _Group:
         return entry[1]
 
     def _fit_waiting(self) -> None:
-        fits = []
         try:
-            for number, (module, data, device) in self._waiting.items():
-                with _naming_set(number):
-                    if data.X not in self._uploads:
-                        self._uploads[data.X] = uploaded(data.X, device)
-                    trials = as_trials(replace(data, X=self._uploads[data.X]), device=device)
-                fits.append(_PausingFit(module.to(device), trials, number))
+            sets = zip(self._waiting.items(), self._trials(), strict=True)
+            fits = [_PausingFit(p.module.to(p.device), trials, n) for (n, p), trials in sets]
             _fit_in_step(fits, self._on_fitted)
         except torch.OutOfMemoryError:
             self._uploads.clear()
             raise
+        for number, fit in zip(self._waiting, fits, strict=True):
+            if message := next(filter(None, (layer.fit_warning() for layer in fit.fitted)), None):
+                self.warnings[number] = message
+
+    def _trials(self) -> list[Trials]:
+        """Return the waiting sets on their device."""
+        sources: list[Trials] = []
+        uploads = {}
+        for number, (module, data, device) in self._waiting.items():
+            if data.X not in self._uploads:
+                self._uploads[data.X] = uploaded(data.X, device)
+            X = self._uploads[data.X]
+            with _naming_set(number):
+                # Unless validation may drop or rescale trials, it need not wait for the device.
+                if X is not data.X and data.groups is None and data.has_weight().all():
+                    uploads[len(sources)] = X
+                    sources.append(as_trials(data))
+                else:
+                    sources.append(as_trials(replace(data, X=X), device=device, model=module))
+        moved = with_uploads([sources[place] for place in uploads], list(uploads.values()))
+        by_place = dict(zip(uploads, moved, strict=True))
+        return [by_place.get(place, trials) for place, trials in enumerate(sources)]
 
 
 def fit_together(copies: Sequence[nn.Module], sources: Sequence[Trials]) -> list[Trials]:
@@ -291,14 +313,16 @@ def _solve(
     for fit, layer, trials, blocks in zip(fits, layers, sources, solutions, strict=True):
         set_state(layer, blocks_state(blocks), trials.shape, trials.example)
         fit.layers.remove(layer)
+        if not all(block.converged for block in blocks):  # the layer would ask its device
+            fit.fitted.append(layer)
 
 
 def _unpacked(given: Any) -> tuple[Any, Any, Mapping[str, Any]]:
     """Return the trials, the labels and the keyword arguments of one set."""
     if isinstance(given, tuple | list) and len(given) in (2, 3):
-        X, y, options = (*given, {})[:3]
+        options = given[2] if len(given) == 3 else {}
         if isinstance(options, Mapping):
-            return X, y, options
+            return given[0], given[1], options
     length = f" of length {len(given)}" if isinstance(given, tuple | list) else ""
     raise TypeError(
         "Each set must be a tuple (X, y), or (X, y, dict of keyword arguments), but got "
