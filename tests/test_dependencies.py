@@ -65,6 +65,8 @@ def undeclared(code, part):
 
 
 def part_of(file):
+    if file.as_posix() == "study/networks.py":  # imported only for a study of networks
+        return "lightning"
     is_study = file.as_posix() == "cli/benchmark.py"
     return "study" if is_study else file.parts[0].removesuffix(".py")
 

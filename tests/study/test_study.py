@@ -1,6 +1,5 @@
 import subprocess
 import sys
-import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
@@ -27,14 +26,6 @@ FOLDER = ["--config", str(CONFIGS / "study_folder.yaml"), "--output=out", *SMALL
 QUICK = [*FOLDER, "--decoders=[HODA+LDA,ERPCov+MDM]"]
 
 
-@pytest.fixture(autouse=True)
-def _elsewhere(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
-    for name in ("MNE_DATA", "_MNE_FAKE_HOME_DIR"):
-        monkeypatch.setenv(name, str(tmp_path))
-
-
 def record(*names, simulator=simulate.erp, shape=(72, 4, 20)):
     for seed, name in enumerate(names):
         data = simulator(*shape, seed=seed)
@@ -53,7 +44,9 @@ def test_the_keys_of_a_config():
     keys = {k: " ".join(v) if isinstance(v, dict) else "" for k, v in settings.items()}
     assert keys == {
         **dict.fromkeys(["paradigm", "decoders", "scoring", "n_folds", "seed"], ""),
-        **dict.fromkeys(["output", "n_jobs", "device"], ""),
+        **dict.fromkeys(["output", "n_jobs", "device", "evaluation", "models"], ""),
+        "adapt": "n_trials labelled",
+        "training": "max_epochs batch_size lr weight_decay",
         "moabb": "datasets options fmin fmax resample n_classes",
         "folder": "path sfreq x_key y_key session_key trial_axis channel_axis",
         "search": "thetas max_blocks n_folds toeplitz tol max_iter",

@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+import textwrap
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,7 +14,7 @@ from torch_bttda.io.files import read_text
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import decoder_names
 from torch_bttda.study.evaluation import Store, evaluate, write_json
-from torch_bttda.study.report import write_report
+from torch_bttda.study.report import caption, write_predictions, write_report, write_table
 from torch_bttda.study.subjects import list_subjects
 
 
@@ -21,7 +22,7 @@ def main(args: list[str]) -> None:
     """Run the study that the arguments describe. Exits with 1 if any part of it failed."""
     try:
         _run(parse(args))
-    except (ArgumentError, ValueError, OSError) as error:
+    except (ArgumentError, ValueError, OSError, ModuleNotFoundError) as error:
         sys.exit(f"torch-bttda benchmark: {error}")
     except KeyboardInterrupt:
         print("Stopped. The same command goes on from the last finished score.", file=sys.stderr)
@@ -64,7 +65,7 @@ def parse(args: list[str]) -> Study:
 
 def _refuse_repeats(node: yaml.Node, depth: int = 0) -> None:
     """Of a key that stands twice, YAML would silently keep the last value."""
-    if not isinstance(node, yaml.MappingNode) or depth > 3:
+    if not isinstance(node, yaml.MappingNode) or depth > 5:
         return
     seen = set()
     for key, value in node.value:
@@ -75,15 +76,18 @@ def _refuse_repeats(node: yaml.Node, depth: int = 0) -> None:
 
 
 def _run(study: Study) -> None:
-    decoders, subjects, store = decoder_names(study), list_subjects(study), Store(study)
+    decoders, subjects = decoder_names(study), list_subjects(study)
+    store = Store(study, decoders)
     with mne.use_log_level("error"):
-        scores, failures = evaluate(study, subjects, decoders, store)
+        finished, failures = evaluate(study, subjects, decoders, store)
     folder = Path(study.output).expanduser()
-    means = write_report(folder, scores, failures, decoders)
+    scores = [score for own in finished.values() for score in own]
+    summary = write_report(folder, scores, failures, decoders)
+    write_table(folder / "table.md", summary, caption(study, summary))
+    write_predictions(folder / "predictions.csv", finished)
     write_json(folder / "settings.json", {**asdict(study), "versions": store.versions})
-    if not means.empty:
-        print(f"\nMean {study.metric} in percent, over the subjects that every decoder finished:")
-        print((100 * means).to_string(float_format="%.2f", index_names=False))
+    if not summary.empty:
+        print(f"\n{textwrap.fill(caption(study, summary), 100)}\n{summary.to_string()}")
     print(f"\nThe results are in {folder}")
     if failures:
         datasets = ", ".join(dict.fromkeys(failure.dataset for failure in failures))

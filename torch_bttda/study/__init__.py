@@ -1,4 +1,4 @@
-"""The paper's study, behind `torch-bttda benchmark`. It has no public Python names."""
+"""The studies behind `torch-bttda benchmark`. They have no public Python names."""
 
 from torch_bttda.checks import needs_extra
 

@@ -1,30 +1,40 @@
-"""The within-session evaluation, which keeps finished scores so that it can be resumed."""
+"""The loop over subjects, decoders and seeds, which keeps finished results so as to resume."""
 
 import hashlib
 import json
-from collections.abc import Iterator, Sequence
-from importlib.metadata import version
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import replace
+from importlib.metadata import PackageNotFoundError, version
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-from moabb.evaluations.splitters import WithinSessionSplitter
-from sklearn.model_selection import cross_validate
 from tqdm import tqdm
 
 import torch_bttda
-from torch_bttda.io.files import RecordingFile
 from torch_bttda.io.writing import atomic_write
 from torch_bttda.study.config import Study
-from torch_bttda.study.decoders import make_decoder, search_options
+from torch_bttda.study.decoders import decoder_settings
+from torch_bttda.study.folds import Tested, describe_error, run_folds
+from torch_bttda.study.splits import PooledTrials, make_folds, pool_trials
 from torch_bttda.study.subjects import Subject
 
-_LIBRARIES = ("torch", "numpy", "scikit-learn", "mne", "moabb", "pyriemann")
+_LIBRARIES = (
+    "torch",
+    "numpy",
+    "scikit-learn",
+    "mne",
+    "moabb",
+    "pyriemann",
+    "lightning",
+    "braindecode",
+)
 
 
 class Score(NamedTuple):
-    """A decoder's mean over the folds of one session."""
+    """A decoder's score on one session with one seed. Within a session it is a mean over folds."""
 
     dataset: str
     subject: str
@@ -34,56 +44,16 @@ class Score(NamedTuple):
     n_trials: int
     n_channels: int
     fit_seconds: float
+    seed: int = 42
+    adaptation: str = "none"
 
 
-class Store:
-    """A file for each subject and decoder, named after everything that its scores depend on."""
+class Result(NamedTuple):
+    """What a decoder gave for one subject and seed. `predictions` are rows as in `Tested`."""
 
-    def __init__(self, study: Study) -> None:
-        self._study = study
-        self._folder = Path(study.output).expanduser() / "finished"
-        self._folder.mkdir(parents=True, exist_ok=True)
-        # An edited checkout keeps its version number, so the code itself counts too.
-        sources = sorted(Path(torch_bttda.__file__).parent.rglob("*.py"))
-        self.versions = {
-            "torch-bttda": torch_bttda.__version__,
-            "torch-bttda source": _digest([path.read_text("utf-8") for path in sources]),
-            **{name: version(name) for name in _LIBRARIES},
-        }
-
-    def path(self, subject: Subject, origin: dict[str, Any], decoder: str) -> Path:
-        """Return the place of a decoder's scores for the trials that `origin` describes."""
-        study = self._study
-        search = search_options(decoder, study)
-        settings = [study.paradigm, study.metric, study.n_folds, study.seed, study.device, search]
-        whose = _digest([subject.dataset, subject.name, decoder])
-        return self._folder / f"{whose}-{_digest([origin, settings, self.versions])}.json"
-
-    def read(self, path: Path) -> list[Score] | None:
-        """Return finished scores, or None if there are none or their file is damaged."""
-        try:
-            return [Score(**row) for row in json.loads(path.read_bytes())] or None
-        except (FileNotFoundError, ValueError, TypeError):
-            return None
-
-    def has_others(self, path: Path) -> bool:
-        """Whether the same subject and decoder were scored with anything different."""
-        return any(other != path for other in self._folder.glob(f"{path.name.split('-')[0]}-*"))
-
-    def write(self, path: Path, scores: list[Score]) -> None:
-        """Keep scores, whole or not at all."""
-        write_json(path, [score._asdict() for score in scores])
-
-
-def write_json(path: Path, value: Any) -> None:
-    """Write a value, whole or not at all."""
-    with atomic_write(path) as draft:
-        draft.write_text(json.dumps(value, indent=1, default=str) + "\n", encoding="utf-8")
-
-
-def _digest(value: Any) -> str:
-    text = json.dumps(value, sort_keys=True, default=str)
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    scores: list[Score]
+    classes: list[Any]
+    predictions: list[list[Any]]
 
 
 class Failure(NamedTuple):
@@ -95,86 +65,209 @@ class Failure(NamedTuple):
     error: str
 
 
+class Store:
+    """A file for each subject, decoder and seed, named after all that its result depends on."""
+
+    def __init__(self, study: Study, decoders: Sequence[str]) -> None:
+        self._folder = Path(study.output).expanduser() / "finished"
+        self._folder.mkdir(parents=True, exist_ok=True)
+        # An edited checkout keeps its version number, so the code itself counts too.
+        sources = sorted(Path(torch_bttda.__file__).parent.rglob("*.py"))
+        self.versions = {
+            "torch-bttda": torch_bttda.__version__,
+            "torch-bttda source": _digest([path.read_text("utf-8") for path in sources]),
+            **{name: _version(name) for name in _LIBRARIES},
+        }
+        shared = [study.paradigm, study.metric, study.evaluation, study.n_folds, vars(study.adapt)]
+        self._settings = {
+            name: _digest([shared, study.device, decoder_settings(name, study), self.versions])
+            for name in decoders
+        }
+
+    def path(self, origin: str, subject: Subject, decoder: str, seed: int) -> Path:
+        """Return the place of a result. `origin` stands for all trials that train and test."""
+        whose = _digest([subject.dataset, subject.name, decoder])
+        return self._folder / f"{whose}-{_digest([origin, seed, self._settings[decoder]])}.json"
+
+    def has_others(self, path: Path, current: Collection[Path]) -> bool:
+        """Whether the same subject and decoder have a result that this study does not ask for."""
+        whose = path.name.split("-")[0]
+        return any(other not in current for other in self._folder.glob(f"{whose}-*"))
+
+
+def read_result(path: Path) -> Result | None:
+    """Return a finished result, or None if there is none or its file is damaged."""
+    try:
+        result = Result(**json.loads(path.read_bytes()))
+        scores = [Score(*row) for row in result.scores]
+    except (FileNotFoundError, ValueError, TypeError):
+        return None
+    return result._replace(scores=scores) if scores else None
+
+
+def write_json(path: Path, value: Any, indent: int | None = 1) -> None:
+    """Write a value, whole or not at all."""
+    with atomic_write(path) as draft:
+        draft.write_text(json.dumps(value, indent=indent, default=str) + "\n", encoding="utf-8")
+
+
+def _digest(value: Any) -> str:
+    text = json.dumps(value, sort_keys=True, default=str)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _version(library: str) -> str | None:
+    try:
+        return version(library)
+    except PackageNotFoundError:
+        return None
+
+
 def evaluate(
     study: Study, subjects: Sequence[Subject], decoders: Sequence[str], store: Store
-) -> tuple[list[Score], list[Failure]]:
-    """Score whatever the store does not hold yet. A failure is noted, and the rest goes on."""
-    outcomes = []
-    for subject in tqdm(subjects, "Study", unit="subject", disable=None):
-        try:
-            for outcome in _evaluate_subject(study, subject, decoders, store):
-                outcomes.append(outcome)
-        except Exception as error:
-            outcomes.append(_failure(subject, "all", error))
-    scores = [outcome for outcome in outcomes if isinstance(outcome, Score)]
-    return scores, [outcome for outcome in outcomes if isinstance(outcome, Failure)]
+) -> tuple[dict[Path, list[Score]], list[Failure]]:
+    """Score whatever the store does not hold yet. A failure is noted, and the rest goes on.
+
+    Returns the scores by the file that has their predictions too, and the failures.
+    """
+    is_pooled = study.held_out == "subject"
+    pools = defaultdict(list)
+    for subject in subjects:
+        pools[subject.dataset, None if is_pooled else subject.name].append(subject)
+    evaluation = _Evaluation(study, decoders, store)
+    for pool in tqdm(
+        pools.values(), "Study", unit="dataset" if is_pooled else "subject", disable=None
+    ):
+        evaluation.run(pool)
+    return evaluation.scores, evaluation.failures
 
 
-def _evaluate_subject(
-    study: Study, subject: Subject, decoders: Sequence[str], store: Store
-) -> Iterator[Score | Failure]:
-    origin, recording = subject.origin(), None
-    for decoder in decoders:
-        path, note = store.path(subject, origin, decoder), " (finished earlier)"
-        if (scores := store.read(path)) is None:
-            recording = recording or subject.load()
-            is_stale = store.has_others(path)
-            note = " (scored anew: the settings, data or version changed)" if is_stale else ""
+class _Evaluation:
+    """Evaluates the decoders on one pool of subjects after another, and reports each outcome."""
+
+    def __init__(self, study: Study, decoders: Sequence[str], store: Store) -> None:
+        self._study, self._decoders, self._store = study, decoders, store
+        self.scores: dict[Path, list[Score]] = {}
+        self.failures: list[Failure] = []
+
+    def run(self, subjects: Sequence[Subject]) -> None:
+        """Evaluate one subject, or across subjects all those of a dataset."""
+        origins = self._each(subjects, "origin")
+        paths, trials = self._paths(origins), None
+        if not all(map(read_result, paths.values())):
+            # A subject that cannot be read is missing from the training trials of all others.
+            recordings = self._each(list(origins), "load")
+            paths = self._paths({subject: origins[subject] for subject in recordings})
+            if not recordings:
+                return
             try:
-                scores = _cross_validate(study, subject, decoder, recording)
-                store.write(path, scores)
+                trials = pool_trials({subject.name: one for subject, one in recordings.items()})
             except Exception as error:
-                yield _failure(subject, decoder, error)
+                for subject in recordings:
+                    self._fail(subject, "all", describe_error(error))
+                return
+            del recordings  # they have been copied, and may fill half of the memory
+
+        scores: dict[Path, list[Score]] = {}
+        for decoder, seed in product(self._decoders, self._study.seeds):
+            own = {key[0]: path for key, path in paths.items() if key[1:] == (decoder, seed)}
+            scores |= self._run_decoder(decoder, seed, trials, own, set(paths.values()))
+        self.scores |= {path: scores[path] for path in paths.values() if path in scores}
+
+    def _run_decoder(
+        self,
+        decoder: str,
+        seed: int,
+        trials: PooledTrials | None,
+        paths: Mapping[Subject, Path],
+        current: Collection[Path],
+    ) -> dict[Path, list[Score]]:
+        """Return a decoder's scores with one seed, after computing and keeping the missing ones."""
+        scores, missing = {}, {}
+        which = f" (seed {seed})" if len(self._study.seeds) > 1 else ""
+
+        def finish(subject: Subject, result: Result, note: str) -> None:
+            scores[paths[subject]] = result.scores
+            mean = np.mean([row.score for row in result.scores])
+            _say(subject, decoder, f"{100 * mean:.2f}{which}{note}")
+
+        for subject, path in paths.items():
+            if result := read_result(path):
+                finish(subject, result, " (finished earlier)")
+            else:
+                missing[subject.name] = subject
+        if not missing:
+            return scores
+        assert trials is not None
+        study = replace(self._study, seed=seed)
+        for name, outcomes in _cross_validate(study, decoder, trials, list(missing)):
+            subject, tested = missing[name], [one for one in outcomes if isinstance(one, Tested)]
+            if errors := [one for one in outcomes if isinstance(one, str)]:
+                self._fail(subject, decoder, errors[0] + which)
                 continue
-        _say(subject, decoder, f"{100 * np.mean([row.score for row in scores]):.2f}{note}")
-        yield from scores
+            result = _joined(subject, decoder, seed, trials, tested)
+            is_stale = self._store.has_others(paths[subject], current)
+            write_json(paths[subject], result._asdict(), indent=None)
+            note = " (scored anew: the settings, data or version changed)" if is_stale else ""
+            finish(subject, result, note)
+        return scores
+
+    def _each(self, subjects: Sequence[Subject], step: str) -> dict[Subject, Any]:
+        """Call each subject's `origin` or `load`, and leave out those for which it fails."""
+        found = {}
+        for subject in subjects:
+            try:
+                found[subject] = getattr(subject, step)()
+            except Exception as error:
+                self._fail(subject, "all", describe_error(error))
+        return found
+
+    def _paths(self, origins: Mapping[Subject, Any]) -> dict[tuple[Subject, str, int], Path]:
+        """Return the file of each subject, decoder and seed, if just these subjects are pooled."""
+        origin = _digest([[subject.name, one] for subject, one in origins.items()])
+        keys = product(origins, self._decoders, self._study.seeds)
+        return {key: self._store.path(origin, *key) for key in keys}
+
+    def _fail(self, subject: Subject, decoder: str, message: str) -> None:
+        _say(subject, decoder, f"FAILED. {message}")
+        self.failures.append(Failure(subject.dataset, subject.name, decoder, message))
 
 
 def _cross_validate(
-    study: Study, subject: Subject, decoder: str, recording: RecordingFile
-) -> list[Score]:
-    X = recording.X
-    classes, y = np.unique(recording.y, return_inverse=True)
-    sessions = np.full(len(y), "0") if recording.groups is None else recording.groups.astype(str)
-    for session in np.unique(sessions).tolist():
-        counts = np.bincount(y[sessions == session], minlength=len(classes))
-        if len(classes) < 2 or counts.min() < study.n_folds:
-            found = dict(zip(classes.tolist(), counts.tolist(), strict=True))
-            raise ValueError(
-                f"A session needs at least 2 classes with {study.n_folds} trials each, but "
-                f"session {session!r} has {found!s:.200}."
-            )
-    if study.metric == "roc_auc" and len(classes) > 2:
-        raise ValueError(f"roc_auc needs 2 classes, got {len(classes)}: set scoring to accuracy.")
-
-    metadata = pd.DataFrame({"subject": subject.name, "session": sessions})
-    folds = list(WithinSessionSplitter(study.n_folds, random_state=study.seed).split(y, metadata))
-    model = make_decoder(decoder, study, recording.sfreq, X.shape[1])
-    results = cross_validate(
-        model, X, y, cv=folds, scoring=study.metric, n_jobs=study.n_jobs, error_score="raise"
-    )
-    if not np.isfinite(results["test_score"]).all():
-        raise ValueError(f"Every fold needs a finite score, got {results['test_score']}.")
-    means = pd.DataFrame(results).groupby(np.array([sessions[test[0]] for _, test in folds])).mean()
-    return [
-        Score(
-            subject.dataset,
-            subject.name,
-            str(session),
-            decoder,
-            float(row["test_score"]),
-            int((sessions == session).sum()),
-            X.shape[1],
-            round(float(row["fit_time"]), 3),
-        )
-        for session, row in means.iterrows()
-    ]
+    study: Study, decoder: str, trials: PooledTrials, subjects: Collection[str]
+) -> Iterator[tuple[str, list[Tested | str]]]:
+    """Yield each of some subjects with its outcomes, as soon as the last of its folds is done."""
+    outcomes: dict[str, list[Tested | str]] = {subject: [] for subject in subjects}
+    try:
+        folds = [
+            fold._replace(targets=targets)
+            for fold in make_folds(study, trials)
+            if (targets := [target for target in fold.targets if target.subject in subjects])
+        ]
+        n_targets = Counter(target.subject for fold in folds for target in fold.targets)
+        for fold, done in zip(folds, run_folds(study, decoder, trials, folds), strict=True):
+            for target, outcome in zip(fold.targets, done, strict=True):
+                outcomes[target.subject].append(outcome)
+                if len(outcomes[target.subject]) == n_targets[target.subject]:
+                    yield target.subject, outcomes.pop(target.subject)
+    except Exception as error:  # the trials allow no folds, or a worker has died
+        for subject in outcomes:
+            yield subject, [describe_error(error)]
 
 
-def _failure(subject: Subject, decoder: str, error: Exception) -> Failure:
-    message = f"{type(error).__name__}: {error}"
-    _say(subject, decoder, f"FAILED. {message}")
-    return Failure(subject.dataset, subject.name, decoder, message)
+def _joined(
+    subject: Subject, decoder: str, seed: int, trials: PooledTrials, tested: Sequence[Tested]
+) -> Result:
+    """Join a subject's folds into a score for each session, and predictions in recording order."""
+    predictions = sorted((row for one in tested for row in one.predictions), key=lambda row: row[2])
+    scores = []
+    for session, n_trials in sorted(Counter(row[0] for row in predictions).items()):
+        folds = [(one.scores[session], one.fit_seconds) for one in tested if session in one.scores]
+        score, seconds = np.mean(folds, 0).tolist()
+        whose = subject.dataset, subject.name, session, decoder
+        sizes = n_trials, trials.X.shape[1]
+        scores.append(Score(*whose, score, *sizes, round(seconds, 3), seed, tested[0].adaptation))
+    return Result(scores, trials.classes, predictions)
 
 
 def _say(subject: Subject, decoder: str, news: str) -> None:

@@ -9,12 +9,15 @@ from pathlib import Path
 from typing import Any
 
 import moabb.datasets
+import torch
 from moabb.datasets.base import BaseDataset
 from moabb.datasets.fake import FakeDataset
 from moabb.paradigms import P300, MotorImagery
 
 from torch_bttda.checks import require
-from torch_bttda.io.files import SUFFIXES, RecordingFile, is_recording, read_recording
+from torch_bttda.data.info import DataInfo
+from torch_bttda.data.recording import Recording
+from torch_bttda.io.files import SUFFIXES, is_recording, read_file
 from torch_bttda.study.config import Folder, Moabb, Study
 
 
@@ -25,7 +28,7 @@ class Subject:
     dataset: str
     name: str
     origin: Callable[[], dict[str, Any]]
-    load: Callable[[], RecordingFile]
+    load: Callable[[], Recording]
 
 
 def list_subjects(study: Study) -> list[Subject]:
@@ -84,12 +87,14 @@ def _from_moabb(name: str, kind: str, settings: Moabb) -> list[Subject]:
     ]
 
 
-def _download(paradigm: Any, dataset: Any, number: int) -> RecordingFile:
+def _download(paradigm: Any, dataset: Any, number: int) -> Recording:
     # Only epochs tell the rate, and they come in volts where MOABB's arrays are in microvolts.
     epochs, labels, metadata = paradigm.get_data(dataset, [number], return_epochs=True)
     X = epochs.get_data(copy=False) * dataset.unit_factor
-    sessions = metadata["session"].to_numpy(str)
-    return RecordingFile(X, labels, sessions, float(epochs.info["sfreq"]))
+    info = DataInfo(
+        shape=list(X.shape[1:]), ch_names=epochs.ch_names, sfreq=float(epochs.info["sfreq"])
+    )
+    return Recording(torch.from_numpy(X), info, labels, groups=metadata["session"].to_numpy(str))
 
 
 def _from_folder(root: Path, settings: Folder) -> list[Subject]:
@@ -117,8 +122,8 @@ def _describe(path: Path, settings: Folder) -> dict[str, Any]:
     return vars(settings) | {"path": None, "content": digests}
 
 
-def _read(path: Path, settings: Folder) -> RecordingFile:
-    recording = read_recording(
+def _read(path: Path, settings: Folder) -> Recording:
+    recording = read_file(
         path,
         x_key=settings.x_key,
         y_key=settings.y_key,
@@ -126,4 +131,5 @@ def _read(path: Path, settings: Folder) -> RecordingFile:
         trial_axis=settings.trial_axis,
         channel_axis=settings.channel_axis,
     )
-    return replace(recording, sfreq=recording.sfreq or settings.sfreq)
+    info = replace(recording.info, sfreq=recording.info.sfreq or settings.sfreq)
+    return replace(recording, info=info)
