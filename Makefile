@@ -1,11 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 OLDEST_VENV ?= $(VENV)/oldest
+NEWEST_VENV ?= $(VENV)/newest
 BIN := $(VENV)/bin
 # Work stealing keeps a file's tests on one worker, where they share their fits and compilations.
 WORKERS := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest lint docs install-check
+.PHONY: demo test test-oldest test-newest lint docs install-check
 
 # make demo ARGS=recording.npz decodes a recording of your own.
 demo: $(VENV)/.installed
@@ -14,9 +15,12 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed
 	$(BIN)/pytest $(WORKERS) $(ARGS)
 
-# Downloads a second torch, of several GB.
+# Each of these two downloads another torch, of several GB.
 test-oldest: $(VENV)/.installed
-	$(BIN)/python tools/check_oldest.py $(OLDEST_VENV) $(WORKERS) $(ARGS)
+	$(BIN)/python tools/check_versions.py oldest $(OLDEST_VENV) $(WORKERS) $(ARGS)
+
+test-newest: $(VENV)/.installed
+	$(BIN)/python tools/check_versions.py newest $(NEWEST_VENV) $(WORKERS) $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .
