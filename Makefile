@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 # Work stealing keeps a file's tests on one worker, where they share their fits and compilations.
 WORKERS := -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-oldest test-newest lint docs install-check
+.PHONY: demo test test-oldest test-newest gpu-check lint docs install-check
 
 # make demo ARGS=recording.npz decodes a recording of your own.
 demo: $(VENV)/.installed
@@ -21,6 +21,10 @@ test-oldest: $(VENV)/.installed
 
 test-newest: $(VENV)/.installed
 	$(BIN)/python tools/check_versions.py newest $(NEWEST_VENV) $(WORKERS) $(ARGS)
+
+# make gpu-check ARGS="growth erp" runs only some cases of the benchmark.
+gpu-check: $(VENV)/.installed
+	@$(BIN)/python tools/gpu_check.py $(ARGS)
 
 lint: $(VENV)/.installed
 	$(BIN)/ruff check .

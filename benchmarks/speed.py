@@ -43,7 +43,7 @@ def seconds(work, device, repeats):
     for _ in range(repeats):
         start = time.perf_counter()
         work()
-        if device != "cpu":
+        if device != "cpu" and torch.accelerator.is_available():
             torch.accelerator.synchronize()
         times.append(time.perf_counter() - start)
     return min(times)

@@ -5,6 +5,8 @@ import os
 # Set before NumPy and torch are imported, this holds for both, and for new processes too.
 os.environ["OMP_NUM_THREADS"] = "1"
 os.environ.setdefault("MPLBACKEND", "Agg")
+# In deterministic mode, torch 2.9 refuses CUDA's matrix products without this.
+os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
 
 import pytest
 
@@ -14,6 +16,18 @@ gc.set_threshold(100_000)
 
 def pytest_collection_finish():
     gc.freeze()
+
+
+@pytest.fixture(params=["lazy", "cuda", "mps"])
+def device(request):
+    """Each device besides the CPU. torch's lazy device stands in where there is no GPU."""
+    import torch
+    from lazy_device import start_lazy_backend
+
+    start_lazy_backend()
+    if request.param != "lazy" and not getattr(torch, request.param).is_available():
+        pytest.skip(f"no {request.param} device")
+    return request.param
 
 
 @pytest.fixture

@@ -6,7 +6,6 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from lazy_device import start_lazy_backend
 from torch import nn
 from torch.overrides import TorchFunctionMode
 from torch.utils.data import DataLoader, TensorDataset
@@ -28,14 +27,6 @@ from torch_bttda.core import scatter
 from torch_bttda.data import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-
-
-@pytest.fixture(params=["lazy", "cuda", "mps"])
-def device(request):
-    start_lazy_backend()
-    if request.param != "lazy" and not getattr(torch, request.param).is_available():
-        pytest.skip(f"no {request.param} device")
-    return request.param
 
 
 @pytest.fixture

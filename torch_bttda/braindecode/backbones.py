@@ -10,6 +10,7 @@ from braindecode import models
 from torch import Tensor, nn
 
 from torch_bttda.checks import plain, require, takes_argument
+from torch_bttda.data.devices import raise_if_out_of_memory
 
 
 def build_backbone(
@@ -35,6 +36,7 @@ def build_backbone(
             return kind.from_config({**given, **options})
         return kind(**{**given, **options})
     except (RuntimeError, ValueError, AssertionError, IndexError, ZeroDivisionError) as error:
+        raise_if_out_of_memory()
         raise ValueError(
             f"{kind.__name__} cannot be built for {signal['n_chans']} channels and "
             f"n_times={signal['n_times']}. If the trials are too short for it, give smaller "

@@ -19,6 +19,7 @@ from torch_bttda.braindecode.backbones import (
 )
 from torch_bttda.checks import plain, takes_argument
 from torch_bttda.data.arrays import check_shape
+from torch_bttda.data.devices import raise_if_out_of_memory
 from torch_bttda.data.info import DataInfo
 from torch_bttda.fitting.tracing import evaluating, first_call
 from torch_bttda.io.writing import atomic_write
@@ -212,9 +213,8 @@ class BackboneHost(BackboneModel):
         X, options = in_type_of(self.backbone, X), self._forward_options(forward_kwargs)
         try:
             logits: Tensor = self.backbone(X, **options)
-        except torch.OutOfMemoryError:
-            raise
         except (RuntimeError, ValueError, AssertionError, IndexError) as error:
+            raise_if_out_of_memory()
             kind = RuntimeError if isinstance(error, RuntimeError) else ValueError
             raise kind(
                 f"{type(self.backbone).__name__} failed on its input, of shape "

@@ -41,6 +41,7 @@ def mode_spectra(total: Tensor, centred: Tensor, floor: Tensor) -> list[Spectrum
     A direction varies if its scatter about the mean trial, `centred`, exceeds `floor`.
     """
     values, axes = eigh(total)
+    values = values.cpu()  # torch 2.9 documents `cumsum` as refused by deterministic CUDA
     shares = (values.flip(1).cumsum(1) / values.sum(1, keepdim=True)).tolist()
     counts = [total.shape[1]] * len(total)
     # Cholesky succeeds on many singular matrices, but not once the floor is taken off.

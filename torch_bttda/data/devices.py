@@ -1,6 +1,7 @@
 """Where tensors lie and how they travel. Paths follow what a device can do, not its name."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -9,7 +10,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from torch_bttda.data.distributed import is_distributed
+from torch_bttda.data.distributed import is_distributed, warn_if_gpu_is_shared
 
 T = TypeVar("T")
 Device = torch.device | str | None
@@ -23,6 +24,9 @@ LARGE = 2**20
 # Before torch 2.12, CUDA solves a batch of eigenproblems of more than 32 rows one by one, at about
 # 2 ms each. The host is faster than that up to some hundreds of rows.
 LOOPED_SIZES = range(33, 513) if torch.__version__ < "2.12" else range(0)
+# Only torch's own CUDA allocator raises OutOfMemoryError. The driver, cuBLAS, cuSOLVER, cuFFT, MPS
+# and the host's allocator raise a RuntimeError with one of these phrases.
+OUT_OF_MEMORY = ("out of memory", "_ALLOC_FAILED", "can't allocate memory", "not enough memory")
 
 _is_kept = ContextVar("is_kept", default=False)
 _is_short = ContextVar("is_short", default=False)
@@ -56,14 +60,34 @@ def is_kept_on_device() -> bool:
     return _is_kept.get()
 
 
+def is_out_of_memory(error: BaseException | None) -> bool:
+    """Whether an error says that a device or the host has run out of memory."""
+    says_so = isinstance(error, RuntimeError) and any(text in str(error) for text in OUT_OF_MEMORY)
+    return says_so or isinstance(error, torch.OutOfMemoryError | MemoryError)
+
+
+def raise_if_out_of_memory() -> None:
+    """Raise the error being handled if it is a lack of memory. Call it first in a broad handler."""
+    # A variable for the error would form a cycle with its traceback, and so keep the memory.
+    if is_out_of_memory(sys.exception()):
+        raise
+
+
+@contextmanager
+def suppress_unless_out_of_memory(*kinds: type[Exception]) -> Iterator[None]:
+    """Ignore errors of some kinds, as `contextlib.suppress` does, but never a lack of memory."""
+    try:
+        yield
+    except kinds:
+        raise_if_out_of_memory()
+
+
 def has_float64(device: torch.device) -> bool:
     """Whether a device can compute in double precision. Apple's cannot."""
     try:
         return device.type == "cpu" or torch.empty(1, dtype=torch.float64, device=device).ndim == 1
-    except torch.OutOfMemoryError:  # the type was accepted, and only the memory was refused
-        return True
-    except (TypeError, RuntimeError):
-        return False
+    except (TypeError, RuntimeError) as error:
+        return is_out_of_memory(error)  # then the type was accepted, and only the memory refused
 
 
 def sums_device(device: torch.device) -> torch.device:
@@ -107,8 +131,8 @@ def streaming_if_short(fit: Callable[[], T], distributed: bool | None = False) -
     """
     try:
         return fit()
-    except torch.OutOfMemoryError:
-        if distributed is not False and is_distributed():
+    except RuntimeError as error:
+        if not is_out_of_memory(error) or (distributed is not False and is_distributed()):
             raise
     token = _is_short.set(True)  # outside the handler, whose traceback holds on to the memory
     try:
@@ -131,10 +155,11 @@ def to_device(X: Tensor, device: torch.device, dtype: torch.dtype | None = None)
 
 
 def upload(chunk: Tensor, like: Tensor) -> Tensor:
-    """Send a chunk to the device of `like`. From pinned memory, the copy overlaps the last work."""
-    has_own_memory = hasattr(getattr(torch, like.device.type, None), "mem_get_info")
-    if chunk.is_cpu and has_own_memory:
-        return chunk.to(like.dtype).pin_memory().to(like.device, non_blocking=True)
+    """Send a chunk to the device of `like`, in its type.
+
+    It is a plain copy: pinning the chunk first costs a second copy, and overlaps nothing on the
+    one stream that a fit uses.
+    """
     return to_device(chunk, like.device, like.dtype)
 
 
@@ -151,9 +176,12 @@ def widen(X: Tensor) -> Tensor:
 def check_device(device: torch.device | str) -> torch.device:
     """Return a device that exists here, with its index."""
     try:
-        return torch.empty(0, device=device).device
+        found = torch.empty(0, device=device).device
     except (RuntimeError, AssertionError, ImportError) as error:
+        raise_if_out_of_memory()
         raise ValueError(f"device must be one that torch can use here, got {device!r}.") from error
+    warn_if_gpu_is_shared(torch.device(device))
+    return found
 
 
 def usable_device(device: Device) -> torch.device:

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_bttda.data.batches import label_of_each_trial, map_tensors, tensors_in
+from torch_bttda.data.devices import suppress_unless_out_of_memory
 from torch_bttda.data.distributed import all_gather
 from torch_bttda.data.trials import CACHED_VALUES
 from torch_bttda.fitting.diagnostics import warn_of_leak
@@ -163,7 +164,8 @@ class _LossProbe:
             priorities = random.random(len(labels)) + (0 if has_gradient is None else has_gradient)
             for label in set(labels.tolist()):
                 rows = np.flatnonzero(labels == label)
-                with suppress(IndexError, RuntimeError):  # not every entry has a row per trial
+                # Not every entry has a row per trial.
+                with suppress_unless_out_of_memory(IndexError, RuntimeError):
                     self._add_partners(label, priorities[rows], _take(batch, rows))
 
     def ignored(self, batch: Any, labels: np.ndarray, candidates: np.ndarray) -> np.ndarray:
@@ -216,7 +218,11 @@ class _LossProbe:
         rest = tuple(getattr(batch[1], "shape", ())[1:])
         shapes = [(width, *crops) for crops in (rest, (1,)) for width in self._widths]
         for shape in (*shapes, rest):
-            with suppress(Exception), torch.enable_grad(), torch.random.fork_rng(devices=[]):
+            with (
+                suppress_unless_out_of_memory(Exception),
+                torch.enable_grad(),
+                torch.random.fork_rng(devices=[]),
+            ):
                 output = probe_values(torch.empty(n_trials, *shape), seed).requires_grad_()
                 loss = self._loss(output.clone(), batch)
                 if loss.requires_grad:

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torch_bttda.checks import takes_argument
 from torch_bttda.data.batches import trials_of
+from torch_bttda.data.devices import raise_if_out_of_memory, suppress_unless_out_of_memory
 from torch_bttda.nn.base import FittedLayer, Model
 
 # A function that sends a batch through a model, such as its forward or a training step.
@@ -144,12 +145,13 @@ def traced_input(run: Run, batch: Any, module: nn.Module) -> tuple[Tensor, np.nd
             stack.callback(X.requires_grad_, X.requires_grad)
             X.requires_grad_()
             rows = first_call(run, batch, [module])[1]
-            with suppress(RuntimeError):  # the step has cut the graph
+            with suppress_unless_out_of_memory(RuntimeError):  # the step has cut the graph
                 return rows.detach(), _origins(rows, X)
             return rows.detach(), None
     except NeverCalled:
         raise
     except Exception:  # not every step accepts trials that require a gradient
+        raise_if_out_of_memory()
         return first_call(run, batch, [module])[1], None
 
 
@@ -167,7 +169,7 @@ def _origins(rows: Tensor, X: Tensor) -> np.ndarray | None:
 
     Multiplying each row by its index multiplies the gradient of that row's trial by the same index.
     """
-    if not len(rows) or (rows.shape == X.shape and torch.equal(rows, X)):
+    if not len(rows) or (rows.shape == X.shape and torch.equal(rows.to(X.device), X)):
         return np.arange(len(rows))
 
     def gradient(weights: Tensor) -> Tensor:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from torch_bttda.checks import is_count, require, takes_argument
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.batches import groups_of
+from torch_bttda.data.devices import raise_if_out_of_memory
 from torch_bttda.data.distributed import all_gather
 from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import N_READINGS, Batches, Rereadable
@@ -144,6 +145,7 @@ class TrainingLoop:
                     R.shape == X.shape and R.allclose(X, 1e-4, 0.0, True) for R in repeats
                 )
             except Exception as error:
+                raise_if_out_of_memory()
                 errors.append(error)
                 continue
             if is_same:

@@ -9,6 +9,7 @@ from typing import IO, Any
 import torch
 from lightning.pytorch.plugins import TorchCheckpointIO
 
+from torch_bttda.data.devices import raise_if_out_of_memory
 from torch_bttda.io.writing import atomic_write
 from torch_bttda.nn.state import LoadError, check_version
 
@@ -24,9 +25,10 @@ def read_checkpoint(source: str | os.PathLike[str] | IO[bytes]) -> dict[str, Any
             raise FileNotFoundError(f"There is no checkpoint at '{source}'.")
     try:
         checkpoint: dict[str, Any] = torch.load(source, map_location="cpu", weights_only=True)
-    except (PermissionError, MemoryError):
+    except PermissionError:
         raise
     except Exception as error:
+        raise_if_out_of_memory()
         cause = "it is truncated, damaged or another kind of file"
         if isinstance(error, pickle.UnpicklingError) and "GLOBAL" in str(error):
             cause = "it holds pickled objects, which are never loaded because they can run code"

@@ -8,6 +8,7 @@ import torch
 from torch import nn
 
 from torch_bttda.checks import check_rate, plain, require, takes_argument
+from torch_bttda.data.devices import raise_if_out_of_memory
 from torch_bttda.data.info import DataInfo
 from torch_bttda.frontends.alignment import Alignment
 from torch_bttda.lightning.callback import FitLayers
@@ -138,6 +139,7 @@ def rehearse_load(options: Mapping[str, Any], state: Mapping[str, Any], strict: 
             ours = {k: v for k, v in state.items() if k.partition(".")[0] in ("model", "loss")}
             spare.load_state_dict(ours, strict)
     except (RuntimeError, KeyError, TypeError) as error:
+        raise_if_out_of_memory()
         kind = listed(_set(options, MODEL_OPTIONS)) or "no paradigm and no backbone"
         cause = str(error) if isinstance(error, LoadError) else f"{error!s:.300}"
         raise LoadError(

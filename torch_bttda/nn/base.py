@@ -14,7 +14,13 @@ from torch import Tensor, nn
 from torch_bttda.checks import takes_argument
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.arrays import as_floats, as_tensor, check_shape
-from torch_bttda.data.devices import Device, check_device, streaming_if_short, to_device
+from torch_bttda.data.devices import (
+    Device,
+    check_device,
+    raise_if_out_of_memory,
+    streaming_if_short,
+    to_device,
+)
 from torch_bttda.data.trials import Trials
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
@@ -539,6 +545,7 @@ def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
     except KeyError as error:
         fault = f"'{prefix}{inner}{error.args[0]}' is missing"
     except (TypeError, ValueError, IndexError, EOFError, RuntimeError) as error:
+        raise_if_out_of_memory()
         fault = f"its sizes are damaged ({error})"
     if fault:
         raise refusal(fault)
