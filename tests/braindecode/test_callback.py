@@ -3,6 +3,7 @@
 import copy
 import pickle
 from itertools import product
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -245,7 +246,26 @@ def test_refit_every():
         FitLayers(refit_every=0.5)
 
 
-@pytest.mark.parametrize("reopen", [lambda model: model, lambda m: pickle.loads(pickle.dumps(m))])
+def skorch_cannot_unpickle():
+    try:
+        pickle.loads(pickle.dumps(NeuralNetClassifier(nn.Linear(2, 2)).initialize()))
+    except pickle.UnpicklingError:
+        return True
+    return False
+
+
+NEEDS_UNPICKLING = pytest.mark.xfail(
+    skorch_cannot_unpickle(),
+    reason="skorch 1.4 reads any net's tensors with weights_only=True, which torch 2.16 refuses",
+    raises=pickle.UnpicklingError,
+    strict=True,
+)
+
+
+@pytest.mark.parametrize(
+    "reopen",
+    [lambda m: m, pytest.param(lambda m: pickle.loads(pickle.dumps(m)), marks=NEEDS_UNPICKLING)],
+)
 def test_a_second_fit_of_a_built_net_fits_again(reopen):
     model = reopen(classifier(Net()).fit(X, y))
     assert_fitted_on(model.fit(X_other, y_other).module_, X_other, y_other)
@@ -341,12 +361,16 @@ SAVED = {
 }
 
 
-WAYS = ["load_params", "LoadInitState", "pickle"]
+WAYS = ["load_params", "LoadInitState", "pickle with the option", "pickle with a patched load"]
 
 
 @pytest.mark.parametrize(
     ("case", "way"),
-    [*product(["frozen", "groups"], [*WAYS, "without names"]), ("unfrozen later", "load_params")],
+    [
+        *product(["frozen", "groups"], [*WAYS, "without names"]),
+        *(pytest.param(case, "pickle", marks=NEEDS_UNPICKLING) for case in ("frozen", "groups")),
+        ("unfrozen later", "load_params"),
+    ],
 )
 def test_a_reopened_classifier_goes_on_as_an_unbroken_one(case, way, tmp_path):
     def build(*callbacks):
@@ -357,14 +381,21 @@ def test_a_reopened_classifier_goes_on_as_an_unbroken_one(case, way, tmp_path):
         )
 
     checkpoint = Checkpoint(monitor=None, dirname=tmp_path)
-    first = build(checkpoint).fit(X, y)
+    first = build(checkpoint)
+    if way == "pickle with the option":
+        first.set_params(torch_load_kwargs={"weights_only": False})
+    first.fit(X, y)
     if way == "without names":  # as the first release saved it
         state = torch.load(tmp_path / "optimizer.pt")
         for group in state["param_groups"]:
             group.pop("names_in_net", None)
         torch.save(state, tmp_path / "optimizer.pt")
-    if way == "pickle":
+    if way in ("pickle", "pickle with the option"):
         second = pickle.loads(pickle.dumps(first))
+    elif way == "pickle with a patched load":
+        load = torch.load
+        with mock.patch("torch.load", lambda f, **_: load(f, "cpu", weights_only=False)):
+            second = pickle.loads(pickle.dumps(first))
     elif way == "LoadInitState":
         second = build(LoadInitState(checkpoint))
     else:

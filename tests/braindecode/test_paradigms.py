@@ -266,6 +266,7 @@ def test_any_sufficient_signal_parameters_build_the_same_net(channels, left_out)
     assert net.get_output_shape() == (1, 2)
 
 
+@pytest.mark.skipif(not hasattr(torch.jit, "script"), reason="torch 2.16 has no torch.jit.script")
 @pytest.mark.filterwarnings("ignore:`torch.jit.script` is")
 def test_torchscript_is_refused_with_the_reason():
     with pytest.raises(NotImplementedError, match="take their shapes from a fit"):

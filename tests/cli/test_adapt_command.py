@@ -141,7 +141,7 @@ class TestOutput:
     @pytest.mark.parametrize("error", [OSError(errno.ENOSPC, "Disk full"), KeyboardInterrupt()])
     def test_a_failed_write_gives_one_line(self, run, tmp_path, monkeypatch, capsys, error):
         class Failing:
-            def write(self, _):
+            def write(self, *_):
                 raise error
 
             flush = write
