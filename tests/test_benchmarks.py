@@ -60,3 +60,17 @@ def test_the_layers_for_many_subjects_decode_new_ones(tmp_path, monkeypatch, cap
     runpy.run_path(str(ROOT / "benchmarks" / "cohorts.py"), run_name="__main__")
     line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("Layers"))
     assert float(line.split()[-1]) > 85
+
+
+@pytest.mark.parametrize("kind", ["evoked", "spectrograms", "maps"])
+def test_the_head_scores_above_chance_on_each_kind_of_tensor(tmp_path, monkeypatch, capsys, kind):
+    data = simulate.erp(60, 3, 24, amplitude=60.0, target_share=0.5)
+    if kind == "spectrograms":
+        data = simulate.motor_imagery(60, 3, 128, sfreq=64.0, depth=0.9)
+    np.savez(tmp_path / "s0.npz", X=data.X, y=data.y, sfreq=data.sfreq)
+    main = runpy.run_path(str(ROOT / "benchmarks" / "tensors.py"))["main"]
+    main.__globals__["N_SPLITS"] = 1
+    monkeypatch.setattr("sys.argv", ["tensors", kind, str(tmp_path)])
+    main()
+    line = next(line for line in capsys.readouterr().out.splitlines() if line.startswith("BTTDA"))
+    assert float(line.split()[-1]) > 75

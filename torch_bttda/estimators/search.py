@@ -41,8 +41,8 @@ from torch_bttda.estimators.classifier import (
 from torch_bttda.fitting.batched import PendingFit, start_copy
 from torch_bttda.fitting.driver import check_sizes, fit_unfitted
 from torch_bttda.io.epochs import peek_shape
-from torch_bttda.io.windows import window_subjects
 from torch_bttda.io.reading import as_recording, as_recording_for, as_trials
+from torch_bttda.io.windows import window_subjects
 from torch_bttda.nn.base import set_state
 from torch_bttda.nn.block import blocks_state
 from torch_bttda.nn.head import head_state
