@@ -19,6 +19,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from torch_bttda import (
     BTTDAClassifierCV,
+    BTTDAHead,
     BTTDALayer,
     ERPDecoder,
     LDAHead,
@@ -59,6 +60,11 @@ def recording(n_trials, shape, device):
     return X.to(device), y
 
 
+def fit_head(device, n_trials, shape):
+    X, y = recording(n_trials, shape, device)
+    return seconds(lambda: BTTDAHead().fit(X, y), device, 5)
+
+
 def fit(device, n_trials, shape, n_blocks):
     X, y = recording(n_trials, shape, device)
     layer = BTTDALayer(n_blocks, theta=0.3, toeplitz=(-1,))
@@ -80,7 +86,7 @@ def search(device, n_trials, shape):
     return seconds(lambda: BTTDAClassifierCV(toeplitz=(-1,)).fit(X, y), device, 1)
 
 
-def fit_largest(device):
+def fit_largest(device, build):
     generator = torch.Generator().manual_seed(0)
     X, y = torch.empty(PAPERS_LARGEST), torch.arange(PAPERS_LARGEST[0]) % 3
     # Built in place, so that making the trials does not set the peak.
@@ -89,7 +95,7 @@ def fit_largest(device):
         X *= torch.linspace(2, 0.5, size).view(-1, *[1] * (2 - mode))
     for c in range(3):
         X[c::3, 10 * c : 10 * c + 8, 3:7, 40:90] += 0.2
-    return seconds(lambda: fit_layers(decoder(), X, y, device), device, 1)
+    return seconds(lambda: fit_layers(build(), X, y, device), device, 1)
 
 
 class MadeOnTheFly(Dataset):
@@ -107,9 +113,9 @@ class MadeOnTheFly(Dataset):
         return noise + (index % 2) * self.effect, index % 2
 
 
-def fit_loader(device, n_trials, shape):
+def fit_loader(device, n_trials, shape, build):
     loader = DataLoader(MadeOnTheFly(n_trials, shape), batch_size=256)
-    return seconds(lambda: fit_layers(decoder(), loader, device=device), device, 1)
+    return seconds(lambda: fit_layers(build(), loader, device=device), device, 1)
 
 
 def training_step(device, with_layer, trainable):
@@ -168,12 +174,18 @@ def nothing(device):
     return seconds(lambda: torch.zeros(1, device=device), device, 1)
 
 
+MODELS = {"4 blocks": decoder, "BTTDAHead": BTTDAHead}
 # For each case, its rows: a name, the number of threads, the work and its arguments.
 CASES = {
     "growth": [
         (f"{n} x {shape}, {blocks} blocks", 1, fit, n, shape, blocks)
         for shape in (SMALL, LARGE)
         for n, blocks in ((1000, 4), (10_000, 4), (1000, 16))
+    ],
+    "head": [
+        (f"BTTDAHead on {n} x {shape}", 1, fit_head, n, shape)
+        for shape in (SMALL, LARGE)
+        for n in (1000, 10_000)
     ],
     "threads": [
         (f"{work.__name__} {args[0]} x {args[1]}, {threads} threads", threads, work, *args)
@@ -188,10 +200,14 @@ CASES = {
         (f"100 shuffles of 1000 x {SMALL}, {name}", 1, fit_shuffles, 100, together)
         for name, together in (("loop", False), ("fit_each", True))
     ],
-    "largest": [(f"{PAPERS_LARGEST}, 557 MB of float32", 1, fit_largest)],
+    "largest": [
+        (f"{PAPERS_LARGEST}, 557 MB, {name}", 1, fit_largest, build)
+        for name, build in MODELS.items()
+    ],
     "loader": [
-        (f"{n} x (16, 64), {n * 4096e-9:.1f} GB", 1, fit_loader, n, (16, 64))
-        for n in (50_000, 500_000)
+        (f"{n} x (16, 64), {n * 4096e-9:.1f} GB, {name}", 1, fit_loader, n, (16, 64), build)
+        for name, build in MODELS.items()
+        for n in (20_000, 100_000)
     ],
     "training": [
         ("EEGNet alone", 1, training_step, False, False),

@@ -89,7 +89,11 @@ MOVED = {
     "study.peers": "study.decoders",
 }
 # The names in those modules that have changed too.
-RENAMED = {"written_whole": "atomic_write", "Description": "DataInfo"}
+RENAMED = {
+    "written_whole": "atomic_write",
+    "Description": "DataInfo",
+    "numbered_trials": "trials_in_memory",
+}
 
 
 class _MovedModules(MetaPathFinder, Loader):

@@ -42,6 +42,8 @@ MODULES = {
     "bttdanet": bttdanet,
     "head": tb.BTTDAHead,
     "probe": probe,
+    "alignment": lambda: tb.Alignment(48.0, band=(1, 16)),
+    "aligned_net": lambda: tb.ERPNet(48.0),
 }
 ESTIMATORS = {
     "HODA": lambda: tb.HODA(0.5),
@@ -72,7 +74,8 @@ def save(path, X, y):
     if path.suffix == ".pkl":
         path.write_bytes(pickle.dumps(ESTIMATORS[path.stem]().fit(X, y), protocol=4))
     else:
-        torch.save(tb.fit_layers(MODULES[path.stem](), X, y).state_dict(), path)
+        groups = np.repeat(["ann", "bob"], len(y) // 2) if path.stem.startswith("align") else None
+        torch.save(tb.fit_layers(MODULES[path.stem](), X, y, groups=groups).state_dict(), path)
 
 
 def trials(name):

@@ -112,7 +112,7 @@ class CentredTrials:
         if trials.resident and chunk_size(trials.example) < MIN_CHUNK:
             chunks = regroup(chunks, min(MIN_CHUNK, trials.n_trials // 16 + 1))
         for X, y in chunks:
-            one_hot = trials.members(y).to(X.dtype)
+            one_hot = trials.one_hot(y).to(X.dtype)
             # One call centres the trials, scales them and moves them to the last axis.
             E = torch.addmm(X.flatten(1).T, self._means[source], one_hot, beta=gain, alpha=-1)
             yield weigh(E).reshape(*X.shape[1:], -1)

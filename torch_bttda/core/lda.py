@@ -134,7 +134,9 @@ class StreamedFeatures:
             # Masking keeps the shapes fixed, so a device need not be waited for.
             return [statistic(deviations * (index == c), c) for c in range(len(self.sizes))]
 
-        totals = self.trials.total(by_class(*chunk) for chunk in self.trials.noise())
+        totals = self.trials.total(
+            by_class(*chunk) for chunk in self.trials.within_class_residuals()
+        )
         return [total.to(self.counts.device) for total in totals]
 
     def _along_axes(self, X: Tensor) -> Tensor:

@@ -100,8 +100,8 @@ class Trials:
             )
             peak = torch.zeros_like(self.example[0])
             for X, index in self.read():
-                members = weigh(to_device(self.members(index), device, sums.dtype))
-                sums.addmm_(members, widen(X.reshape(len(X), -1)))
+                one_hot = weigh(to_device(self.one_hot(index), device, sums.dtype))
+                sums.addmm_(one_hot, widen(X.reshape(len(X), -1)))
                 peak = torch.maximum(peak, X.abs().amax(0))
             yield [sums, peak]
 
@@ -118,7 +118,7 @@ class Trials:
         """The mean trial, in float64 on the host."""
         return torch.tensordot(self.priors, self.summary.means, 1)
 
-    def members(self, index: Tensor) -> Tensor:
+    def one_hot(self, index: Tensor) -> Tensor:
         """Return which trials of a chunk belong to each class, (classes, trials)."""
         return torch.arange(len(self.sizes), device=index.device)[:, None] == index
 
@@ -142,8 +142,8 @@ class Trials:
         for X, index in self.read():
             yield X, index, values[start : (start := start + len(X))]
 
-    def noise(self) -> Iterator[Chunk]:
-        """Yield the residuals `sqrt(weight) * (trial - class mean)` and their class indices."""
+    def within_class_residuals(self) -> Iterator[Chunk]:
+        """Yield `sqrt(weight) * (trial - class mean)` and their class indices."""
         means, weigh = self.summary.means.to(self.sums_device), self.weigher(1 / 2)
         for X, index in self.read():
             index = index.to(means.device)
@@ -202,7 +202,7 @@ class Trials:
         """Return the trials of all processes as this one's, in memory and in a fixed order."""
         weights = None if self.weights is None else self.gather_weights()
         device = self.example.device if self.has_room(WIDE_COPIES * 8) else HOST
-        whole = numbered_trials(*self.gather(device), self.classes, weights)
+        whole = trials_in_memory(*self.gather(device), self.classes, weights)
         return replace(whole, groups=self.gather_groups(), group_labels=self.group_labels)
 
     @cached_property
@@ -260,7 +260,7 @@ class Trials:
         return replace(self, read=lambda: chunks, resident=True)
 
 
-def numbered_trials(
+def trials_in_memory(
     X: Tensor, index: Tensor, classes: np.ndarray, weights: Tensor | None = None
 ) -> Trials:
     """Return checked trials where they lie, by their class indices. Classes may be empty."""

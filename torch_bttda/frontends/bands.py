@@ -245,7 +245,7 @@ class SourcePower(_BandLayer):
     def fit_state(self, trials: Trials) -> State:
         state, Z, y = self._fit_spectra(trials, 1)
         filters, powers = _unmixed(Z, state["responses"])
-        classes = trials.members(y) * trials.counts.rsqrt().to(Z.device)[:, None]
+        classes = trials.one_hot(y) * trials.counts.rsqrt().to(Z.device)[:, None]
         explained = (classes @ powers).norm(dim=1) * inverse_root(powers.square().sum(1))
         best = explained.argsort(descending=True)[:, : self.n_sources, None]
         filters = filters.mT.gather(1, best.expand(-1, -1, filters.shape[1]))

@@ -34,6 +34,8 @@ from torch_bttda.nn.state import (
     with_format_3_blocks,
 )
 
+Model = TypeVar("Model", bound=nn.Module)
+
 # Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
 # keeps their values in Python too, and saves those.
 _FACTS = ("format_version", "trial_shape", "block_ranks", "labels", "is_adapted")
@@ -347,6 +349,24 @@ def fitted_layers(model: nn.Module) -> list[FittedLayer]:
     return [module for module in model.modules() if isinstance(module, FittedLayer)]
 
 
+def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
+    """Return the layers of a model that still need a fit, except those inside such a layer."""
+    if isinstance(model, FittedLayer) and not model.is_fitted:
+        return [model]
+    return list(dict.fromkeys(m for child in model.children() for m in unfitted_layers(child)))
+
+
+def unfitted_copy(model: Model) -> Model:
+    """Return a copy of a model whose layers are reset, but stay frozen or trainable as they are."""
+    copy = deepcopy(model)
+    for layer in fitted_layers(copy):
+        layer._trainable_before = None
+    for layer in fitted_layers(copy):
+        if layer.input_shape is not None:
+            layer.reset_parameters()
+    return copy
+
+
 def require_fit(layer: FittedLayer) -> tuple[int, ...]:
     """Return the shape of the layer's trials, or raise `NotFittedError`."""
     if layer.input_shape is None and (fit := fit_on_demand.get()):
@@ -550,24 +570,3 @@ def _checked(layer: FittedLayer, state: State, prefix: str) -> State:
     if fault:
         raise refusal(fault)
     return state
-
-
-Model = TypeVar("Model", bound=nn.Module)
-
-
-def unfitted_layers(model: nn.Module) -> list[FittedLayer]:
-    """Return the layers of a model that still need a fit, except those inside such a layer."""
-    if isinstance(model, FittedLayer) and not model.is_fitted:
-        return [model]
-    return list(dict.fromkeys(m for child in model.children() for m in unfitted_layers(child)))
-
-
-def unfitted_copy(model: Model) -> Model:
-    """Return a copy of a model whose layers are reset, but stay frozen or trainable as they are."""
-    copy = deepcopy(model)
-    for layer in fitted_layers(copy):
-        layer._trainable_before = None
-    for layer in fitted_layers(copy):
-        if layer.input_shape is not None:
-            layer.reset_parameters()
-    return copy

@@ -199,7 +199,7 @@ def _within_class_moments(trials: Trials, modes: list[int]) -> _Moments:
             of_channel_sum = (total - total.mean(2, keepdim=True)).square().mean(2).sum()
         return [_pool(E, axes).square().sum(0), E.square_().sum(0), of_channel_sum]
 
-    sums = trials.total(squares(deviations) for deviations, _ in trials.noise())
+    sums = trials.total(squares(deviations) for deviations, _ in trials.within_class_residuals())
     of_sums, of_entries, of_channel_sum = (total.cpu() / trials.counts.sum() for total in sums)
     return _Moments(unit, of_entries, of_sums, of_channel_sum)
 
@@ -271,7 +271,9 @@ def fit_boost(trials: Trials, gains: Tensor, deviation: Tensor) -> tuple[Tensor,
         Z = (differences * gains.to(differences.device)).reshape(-1, *signal_shape(trials.shape))
         return Z - Z.mean(2, keepdim=True)
 
-    (within,) = trials.total([scatter(centred(deviations), 1)] for deviations, _ in trials.noise())
+    (within,) = trials.total(
+        [scatter(centred(deviations), 1)] for deviations, _ in trials.within_class_residuals()
+    )
     within = within.cpu() / trials.counts.sum()
     contrasts = centred(trials.summary.means - trials.mean) * trials.counts.sqrt()[:, None, None]
     between = scatter(contrasts, 1) / (len(contrasts) - 1)

@@ -119,8 +119,8 @@ def _test(
     }
     columns = sessions.tolist(), metadata["trial"].tolist(), y, predicted, probabilities.tolist()
     predictions = [
-        [session, fold, trial, trials.classes[true], trials.classes[guess], *each]
-        for session, trial, true, guess, each in zip(*columns, strict=True)
+        [session, fold, trial, trials.classes[true], trials.classes[index], *each]
+        for session, trial, true, index, each in zip(*columns, strict=True)
     ]
     return Tested(scores, predictions, adapted.method, adapted.seconds)
 

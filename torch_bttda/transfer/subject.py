@@ -13,7 +13,7 @@ from torch_bttda.data.devices import to_device, to_host
 from torch_bttda.data.info import DataInfo
 from torch_bttda.data.labels import as_weights
 from torch_bttda.data.recording import Recording
-from torch_bttda.data.trials import Trials, numbered_trials
+from torch_bttda.data.trials import Trials, trials_in_memory
 from torch_bttda.frontends.reference import (
     ReferenceCovariance,
     aligned,
@@ -56,8 +56,8 @@ def subject_trials(
     X = to_device(recording.X, device or recording.X.device)
     given = None if recording.weights is None else torch.from_numpy(recording.weights)
     if recording.y is None:
-        return numbered_trials(X, torch.zeros(len(X), dtype=torch.long), np.arange(1), given)
-    return numbered_trials(X, torch.from_numpy(classes.searchsorted(recording.y)), classes, given)
+        return trials_in_memory(X, torch.zeros(len(X), dtype=torch.long), np.arange(1), given)
+    return trials_in_memory(X, torch.from_numpy(classes.searchsorted(recording.y)), classes, given)
 
 
 def is_labelled(trials: Trials) -> bool:

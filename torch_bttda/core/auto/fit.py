@@ -32,7 +32,7 @@ from torch_bttda.core.tensor import (
 )
 from torch_bttda.data.arrays import check_modes
 from torch_bttda.data.devices import HOST_CHUNK, to_host, widen
-from torch_bttda.data.trials import Trials, numbered_trials
+from torch_bttda.data.trials import Trials, trials_in_memory
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
 TRUNCATION = 0.01
@@ -225,7 +225,7 @@ def _fit_patterns(
     surrogates = torch.cat([surrogates, torch.zeros_like(cross[:1])])
     one_class = torch.zeros(len(surrogates), dtype=torch.int64)
     fits = fit_patterns(
-        numbered_trials(surrogates, one_class, data.trials.classes[:1]), weights, Settings()
+        trials_in_memory(surrogates, one_class, data.trials.classes[:1]), weights, Settings()
     )
 
     share = float(surrogates.square().sum()) / moments.energy
