@@ -44,9 +44,10 @@ def main():
     table = table.pivot_table("score", ["cohort", "subject"], "model")
     print(table.groupby("cohort").mean().T.assign(all=table.mean()).round(1).to_string())
     lead = table["Layers"] - table["MotorImageryDecoder"]
-    print(
-        f"Layers less the decoder, over {len(lead)} subjects: {lead.mean():.1f} ± {lead.sem():.1f}"
-    )
+    # The layers were chosen without the second of every three subjects.
+    set_aside = lead[lead.index.get_level_values("subject") % 3 == 1]
+    for name, part in (("all subjects", lead), ("those set aside", set_aside)):
+        print(f"Lead over the decoder, {name} ({len(part)}): {part.mean():.1f} ± {part.sem():.1f}")
 
 
 if __name__ == "__main__":

@@ -6,22 +6,28 @@ Usage: python many_subjects.py
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from torch.nn import Sequential
 from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_bttda import Alignment, BTTDAHead, LogCovariances, adapt_layers, simulate
+from torch_bttda import Alignment, BandCovariances, BTTDAHead, SourcePower, adapt_layers, simulate
 from torch_bttda.lightning import FitLayers
 
 
 class Imagery(LightningModule):
     def __init__(self, sfreq):
         super().__init__()
-        self.align = Alignment(sfreq, band=(8, 30))
-        self.covariances = LogCovariances(sfreq)
-        self.head = BTTDAHead()
+        # Without whitening, the cue's 16 principal components are still the strongest activity.
+        self.align = Alignment(sfreq, band=(8, 30), whiten=False)
+        self.rhythms = Sequential(SourcePower(sfreq), BTTDAHead())
+        cue = BandCovariances(sfreq, bands=[(8, 30)], period=(0, 0.5), n_components=16)
+        self.cue = Sequential(cue, BTTDAHead())
 
     def forward(self, X, groups=None):
-        return self.head(self.covariances(self.align(X, groups)))
+        X = self.align(X, groups)
+        # Each head is calibrated, so one that has found nothing adds almost nothing. With classes
+        # of unequal size, subtract the log of their shares once, since both heads include it.
+        return self.rhythms(X) + self.cue(X)
 
     def training_step(self, batch):
         X, y, subjects = batch
