@@ -120,8 +120,9 @@ def test_public_signatures():
         "toeplitz": (-1,),
         "trainable": False,
     }
-    assert list(inspect.signature(BTTDANet.branches).parameters) == ["self", "X", "forward_kwargs"]
-    assert list(inspect.signature(FitLayers).parameters) == ["refit_every"]
+    branches = inspect.signature(BTTDANet.branches).parameters
+    assert list(branches) == ["self", "X", "groups", "forward_kwargs"]
+    assert list(inspect.signature(FitLayers).parameters) == ["refit_every", "group_key"]
 
 
 def test_eval_mode_fuses_and_training_hides_the_frozen_lda(train):

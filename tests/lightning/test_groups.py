@@ -1,6 +1,7 @@
 """Training on aligned subjects, and scoring new ones, in Lightning and with the command."""
 
 import copy
+import warnings
 
 import numpy as np
 import pytest
@@ -12,7 +13,7 @@ from torch.utils.data import DataLoader
 
 from torch_bttda import Alignment, BTTDAHead, adapt_layers, fit_layers
 from torch_bttda.cli import main
-from torch_bttda.lightning import BTTDAModule, FitLayers
+from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule, networks
 
 X, y, SUBJECTS = map(torch.as_tensor, cohort())
 OLD = SUBJECTS < 3
@@ -86,6 +87,21 @@ def test_a_module_aligns_its_own_and_new_subjects(options, tmp_path):
     loaded.model = adapt_layers(loaded.model, X[~OLD], y[~OLD])
     found = torch.cat(trainer().predict(loaded, NEW))
     torch.testing.assert_close(found, loaded.eval()(X[~OLD]).detach().double().softmax(1))
+
+
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
+def test_a_data_modules_groups_reach_the_fit_of_every_layer():
+    data = TrialsDataModule(X, y, groups=SUBJECTS, return_groups=True, val_share=0, test_share=0)
+    module = BTTDAModule()
+    # As an error, a warning would make the fit try another way to reach the layers.
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        trainer().fit(module, data)
+    assert not [str(one.message) for one in caught if "aligned" in str(one.message)]
+    expected = fit_layers(copy.deepcopy(module.model), X, y, groups=SUBJECTS, refit=True)
+    with torch.no_grad():
+        logits = networks.run(expected, X, SUBJECTS)
+    torch.testing.assert_close(module(X, SUBJECTS), logits, atol=0.02, rtol=0.01)
 
 
 def test_a_module_that_was_fitted_without_groups_says_so():

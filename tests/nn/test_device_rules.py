@@ -253,6 +253,7 @@ def test_a_fit_gives_the_same_layer_wherever_it_runs_out_of_memory(name, device)
         with watched(**options) as rules:
             layer = tb.fit_layers(build(name), X, Y, device)
             n_operations = rules.n_operations
+        with watched():  # a fit that has nothing to compute must not leave the failure to this
             return layer(X.to(device)).cpu(), n_operations
 
     expected, n_operations = fit()

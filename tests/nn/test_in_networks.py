@@ -110,13 +110,20 @@ def decoder():
 
 
 @pytest.mark.parametrize("make", [decoder, lambda: ERPNet(48.0)])
-def test_a_refit_equals_a_new_fit_in_the_same_tensors(data, make):
+def test_a_refit_equals_a_new_fit(data, make):
+    (X, y), other = (part[:100] for part in data), -3 * data[0][100:200].flip(1)
+    model = fit_layers(fit_layers(make(), X, y), other, data[1][100:200], refit=True)
+    torch.testing.assert_close(model(X), fit_layers(make(), other, data[1][100:200])(X))
+
+
+@pytest.mark.parametrize("make", [decoder, lambda: ERPNet(48.0).unfreeze()])
+def test_a_refit_fills_the_tensors_that_an_optimizer_may_hold(data, make):
     (X, y), other = (part[:100] for part in data), -3 * data[0][100:200].flip(1)
     model = fit_layers(make(), X, y)
-    before = [(id(p), p.requires_grad) for p in model.parameters()]
+    before, logits = [(p, p.requires_grad) for p in model.parameters()], model(X)
     fit_layers(model, other, data[1][100:200], refit=True)
-    assert [(id(p), p.requires_grad) for p in model.parameters()] == before
-    torch.testing.assert_close(model(X), fit_layers(make(), other, data[1][100:200])(X))
+    assert [(id(p), p.requires_grad) for p in model.parameters()] == [(id(p), r) for p, r in before]
+    assert not torch.allclose(model(X), logits, atol=0.1)
 
 
 def test_a_refit_from_one_layer_on_leaves_those_before_it(data):

@@ -142,6 +142,8 @@ class Command(OpenCLI):
         given = self.config[str(self.subcommand)]
         if self.subcommand == "predict":
             kwargs["logger"] = False
+        if self.subcommand != "fit":  # the callbacks of the checkpoint's run have nothing to do
+            warnings.filterwarnings("ignore", "Be aware that when using `ckpt_path`")
         trainer = super().instantiate_trainer(**kwargs)
         callbacks = trainer.callbacks  # type: ignore[attr-defined]
         if self.subcommand == "predict":

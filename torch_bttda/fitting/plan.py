@@ -94,7 +94,10 @@ class Plan:
         done = [layer for layer in inside if layer.is_fitted]
         if self._refit_from is None or not module.is_fitted:
             is_in_use = self.in_training and module.is_fitted
-            with _close_to_old_fit(module, self._may_reshape) if is_in_use else nullcontext():
+            with (
+                _close_to_old_fit(module, self._may_reshape) if is_in_use else nullcontext(),
+                _keeping_ranks([layer for layer in done if self._needs_its_ranks(layer, module)]),
+            ):
                 done = fit_and_set_state(module, trials, in_place=self._in_place)
             self.fitted.append(module)
             # A fit may remove layers from inside the module, such as an adaptation.
@@ -111,6 +114,15 @@ class Plan:
             for buffer, values in reversed(self._old_statistics):
                 buffer.data.copy_(values)
             raise
+
+    def _needs_its_ranks(self, layer: FittedLayer, refitted: FittedLayer) -> bool:
+        """Whether the refit of a layer must keep the ranks of it, or of an automatic one in it."""
+        if not isinstance(layer, BTTDALayer) or layer.n_blocks != "auto":
+            return False
+        if self.in_training:  # inside another layer, the ranks do not change the output's shape
+            return layer is refitted or not self._may_reshape
+        # An optimizer may hold the tensors, and would not train new ones.
+        return self._in_place and any(tensor.requires_grad for tensor in layer.parameters())
 
     def _fit_norm(self, norm: nn.Module, trials: Trials) -> None:
         self._norms.remove(norm)
@@ -134,6 +146,16 @@ def as_fit_input(module: nn.Module, X: Tensor, n_trials: int) -> Tensor:
 
 
 @contextmanager
+def _keeping_ranks(layers: list[FittedLayer]) -> Iterator[None]:
+    """Make some automatic layers keep their ranks in a fit inside the block."""
+    with ExitStack() as undo:
+        for layer in layers:
+            undo.callback(setattr, layer, "_keeps_ranks", False)
+            setattr(layer, "_keeps_ranks", True)  # noqa: B010
+        yield
+
+
+@contextmanager
 def _close_to_old_fit(layer: FittedLayer, may_reshape: bool) -> Iterator[None]:
     """Make a refit inside the block change a layer's output as little as the new fit allows."""
     shapes = {name: tensor.shape for name, tensor in layer.state_dict().items()}
@@ -141,12 +163,10 @@ def _close_to_old_fit(layer: FittedLayer, may_reshape: bool) -> Iterator[None]:
     former = [[to_host(U).clone() for U in block.weights] for block in blocks]
     with ExitStack() as undo:
         for part in fitted_layers(layer):
-            if isinstance(part, BTTDALayer):
+            if isinstance(part, BTTDALayer) and part.n_blocks != "auto":
                 ranks = [block.ranks for block in part.blocks]
                 settings = {"n_blocks": len(ranks), "ranks": ranks, "theta": None}
-                if part.n_blocks == "auto":
-                    settings = {"_keeps_ranks": True}
-                elif part is layer:  # keep all blocks, even if the residual vanishes early
+                if part is layer:  # keep all blocks, even if the residual vanishes early
                     settings["has_fixed_shape"] = True
                 for name, value in settings.items():
                     undo.callback(setattr, part, name, getattr(part, name))

@@ -126,6 +126,9 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
         self._loaded_step: int | None = None
         self._groups_stage: str | None = None  # whose new groups the model has maps for
+        # Where the training batches have their groups. The layers' fit runs the training step
+        # before the trainer has the loader that could tell.
+        self._training_group_key: int | str | None = None
 
     @property
     def classes_(self) -> np.ndarray:
@@ -194,9 +197,9 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             self.input_info = None
         loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
         self._class_counts = datasets.ClassCounts.of(loader, self._callback().label_key, sfreq)
+        self._training_group_key = datasets.group_key_of(loader, self._group_key())
         if self.input_info is None:
-            has_groups = datasets.group_key_of(loader, self._callback().group_key) is not None
-            self._build(self._class_counts.info, has_groups)
+            self._build(self._class_counts.info, self._training_group_key is not None)
         self._weigh_classes()
 
     def configure_callbacks(self) -> list[Callback]:
@@ -238,7 +241,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         trainer = attached_trainer(self)  # a user may call this step without one
         loaders = trainer.predict_dataloaders if trainer and trainer.predicting else None
         loader = datasets.nth_loader(loaders, dataloader_idx)
-        logits = self.forward(*self._inputs(batch, loader))
+        logits = self.forward(*self._inputs(batch, loader, self._group_key()))
         return logits.cpu().double().softmax(1)
 
     def on_train_start(self) -> None:
@@ -352,15 +355,15 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         if any(all_gather(lambda: any(True for _ in batches))):
             layer.add_groups(batches, group_key=1)
 
-    def _inputs(self, batch: Any, loader: Any) -> tuple[Any, ...]:
+    def _inputs(self, batch: Any, loader: Any, group_key: int | str | None) -> tuple[Any, ...]:
         """Return the arguments of `forward` for a batch."""
         X = datasets.batch_trials(batch, loader, self._fitted_info())
-        return (X,) if (groups := self._groups(batch, loader)) is None else (X, groups)
+        return (X,) if (groups := self._groups(batch, loader, group_key)) is None else (X, groups)
 
     @torch.compiler.disable  # groups may be text
-    def _groups(self, batch: Any, loader: Any) -> np.ndarray | None:
+    def _groups(self, batch: Any, loader: Any, key: int | str | None) -> np.ndarray | None:
         """Return the groups that the model aligns. An adapted one takes all for its subject's."""
-        has_groups = datasets.has_groups(batch, loader, key := self._group_key())
+        has_groups = datasets.has_groups(batch, loader, key)
         if not (has_groups or self._aligns) or networks.is_adapted(self.model):
             return None
         if not self._aligns:
@@ -376,7 +379,8 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
 
     def _step(self, stage: str, batch: Any, loaders: Any, index: int) -> Tensor:
         loader = loaders if stage == "train" else datasets.nth_loader(loaders, index)
-        logits = self(*self._inputs(batch, loader))
+        group_key = self._training_group_key if stage == "train" else self._group_key()
+        logits = self(*self._inputs(batch, loader, group_key))
         loss: Tensor = self._loss_and_scores(stage, logits, batch, loader, index)
         return loss
 
