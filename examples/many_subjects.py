@@ -42,7 +42,8 @@ def train(X, y, subjects, sfreq):
     loader = DataLoader(TensorDataset(*map(torch.as_tensor, (X, y, subjects))), 64, shuffle=True)
     # The callback fits the layers before the first epoch. They are frozen, so none need follow.
     callbacks = [FitLayers(group_key=2)]
-    trainer = Trainer(max_epochs=0, callbacks=callbacks, logger=False, enable_checkpointing=False)
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False}
+    trainer = Trainer(max_epochs=0, callbacks=callbacks, **quiet)
     trainer.fit(module := Imagery(sfreq), loader)
     return module.eval()
 
