@@ -9,7 +9,7 @@ import torch
 from lightning_kit import Users, assert_same_function, decoder, loader, python, trainer, trials
 from torch import nn
 
-from torch_bttda import BTTDALayer, LDAHead, fit_layers
+from torch_bttda import BTTDAHead, BTTDALayer, LDAHead, fit_layers
 from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
 SCRIPT = Path(__file__).with_name("two_processes.py")
@@ -30,6 +30,7 @@ def test_ddp(tmp_path):
     fitted = fit_layers(decoder(), X, y)
     for name in ("frozen", "own shards", "streamed"):
         assert_same_function(loaded(decoder(), first[name]), fitted, X)
+    assert_same_function(loaded(BTTDAHead(), first["automatic"]), BTTDAHead().fit(X, y), X)
 
     # The first batch of each rank; a sampler's trials, after training has moved the first fit.
     for name, n_trials in {"overfit": 64, "last refit": 100}.items():

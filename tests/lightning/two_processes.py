@@ -6,7 +6,7 @@ from lightning_kit import Users, decoder, lazy_network, loader, trainer, trials
 from torch import nn
 from torch.utils.data import SubsetRandomSampler
 
-from torch_bttda import BTTDALayer, LDAHead
+from torch_bttda import BTTDAHead, BTTDALayer, LDAHead
 from torch_bttda.fitting import selection
 from torch_bttda.lightning import BTTDAModule, FitLayers, TrialsDataModule
 
@@ -36,6 +36,7 @@ def ddp():
         return run.global_rank
 
     rank = train("frozen", decoder(), loader(X, y), FitLayers())
+    train("automatic", BTTDAHead(), loader(X, y), FitLayers())
     torch.manual_seed(rank)
     train("middle", in_the_middle(), loader(X, y), FitLayers(), max_epochs=0)
     own = (y == 0) & (torch.arange(151) < 60)
