@@ -242,6 +242,12 @@ def eigvalsh(matrices: Tensor) -> Tensor:
     return _solve_in_groups(lambda group: [torch.linalg.eigvalsh(group)], matrices)[0]
 
 
+def spectrum(S: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the eigenvalues of covariances in falling order, and their eigenvectors."""
+    values, vectors = eigh(S)
+    return values.flip(-1).clamp_(min=0), vectors.flip(-1)
+
+
 def _solve_in_groups(solve: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
     """Run an eigensolver where it is fastest, on at most `MAX_EIGH_BATCH` matrices at a time."""
     placed, batch_shape = for_solver(matrices), matrices.shape[:-2]

@@ -10,7 +10,7 @@ from torch.nn.functional import one_hot
 
 from torch_bttda.checks import check_rate, is_count, is_positive, require
 from torch_bttda.core.precision import single_or_better
-from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter
+from torch_bttda.core.tensor import PrincipalAxes, eigh, scatter, spectrum
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import chunk_size, split
 from torch_bttda.data.trials import Step, Trials
@@ -284,7 +284,7 @@ def contrast_filters(sources: Trials, sfreq: float) -> Tensor:
 
 def _contrast_axes(signal: Tensor, width: float) -> Tensor:
     """Return the principal axes of smoothed class contrasts as rows, the strongest first."""
-    return eigh(smooth_scatter(signal, width))[1].flip(1).T
+    return spectrum(smooth_scatter(signal, width))[1].T
 
 
 def _robust_scatter(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.tensor import eigh, eigvalsh
+from torch_bttda.core.tensor import eigvalsh, spectrum
 from torch_bttda.data.devices import chunk_size, for_solver, split
 from torch_bttda.frontends.covariances import matrix_log, symmetric_matrices, upper_triangles
 from torch_bttda.frontends.whitening import identity_like
@@ -64,7 +64,7 @@ def fit_tied(
     flat = fit_ridge(logs, targets, train_masks, weights)
     W = symmetric_matrices(flat, C.shape[-1])  # (bands, fits, classes, rows, rows)
     n_sources = max(ranks, default=1) * (n_classes - 1)
-    sources = eigh((W @ W).sum(2))[1].flip(-1)[..., :n_sources]
+    sources = spectrum((W @ W).sum(2))[1][..., :n_sources]
     loadings = (W @ sources[:, :, None] * sources[:, :, None]).sum(3)
 
     of_all_fits = sources.transpose(1, 2).flatten(2).to(C.dtype)

@@ -22,13 +22,13 @@ from torch_bttda.core.settings import Settings
 from torch_bttda.core.tensor import (
     Factors,
     PrincipalAxes,
-    eigh,
     expand,
     joined_cores,
     mode_product,
     multiply,
     reciprocal,
     scatter,
+    spectrum,
 )
 from torch_bttda.data.arrays import check_modes
 from torch_bttda.data.devices import HOST_CHUNK, to_host, widen
@@ -114,12 +114,12 @@ def _decompose(
     """
     # Each class counts as much as it has trials, since the weights of a rare class are noisy.
     balanced = weighted(W, data.counts.sum(0).sqrt())
-    energies, sources = _falling(scatter(balanced, 1))
+    energies, sources = spectrum(scatter(balanced, 1))
     given = given[: len(energies)]  # blocks from the paper's solver may outnumber the sources
     n_blocks = len(given) or _rank(energies, TRUNCATION * float(energies.sum()))
     slices = mode_product(balanced, sources[:, :n_blocks], 1)
     spectra = [
-        [_falling(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
+        [spectrum(scatter(slices[:, b], k)) for k in range(1, W.ndim - 1)] for b in range(n_blocks)
     ]
     by_block = [[values for values, _ in block] for block in spectra]
     ranks = [block[1:] for block in given] or _choose_ranks(energies, by_block, data.trials)
@@ -152,11 +152,6 @@ def _choose_ranks(energies: Tensor, by_block: list[list[Tensor]], trials: Trials
         if sum(map(math.prod, ranks)) <= budget:
             return ranks
         negligible *= 1.25
-
-
-def _falling(S: Tensor) -> tuple[Tensor, Tensor]:
-    values, vectors = eigh(S)
-    return values.flip(0), vectors.flip(1)
 
 
 def _rank(energies: Tensor, negligible: float) -> int:

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_bttda.core.auto.noise import ModeNoise, matrix_power
 from torch_bttda.core.batch import contract
 from torch_bttda.core.regularization import Toeplitz
-from torch_bttda.core.tensor import Factors, eigh
+from torch_bttda.core.tensor import Factors, spectrum
 
 N_SWEEPS = 2
 # The length scales of an ordered mode's Matérn kernels, in samples, beside no smoothing at all.
@@ -96,10 +96,10 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     Prior
     """
     n_problems, n_contrasts = len(Z), Z.shape[-1]
-    spectra = [_spectrum(K) for K in candidates]
+    spectra = [spectrum(K) for K in candidates]
     start = [
-        _spectrum(K.mean(0, keepdim=True)) if len(K) > 1 else spectrum
-        for K, spectrum in zip(candidates, spectra, strict=True)
+        spectrum(K.mean(0, keepdim=True)) if len(K) > 1 else own
+        for K, own in zip(candidates, spectra, strict=True)
     ]
     values = [values_k.expand(n_problems, -1) for values_k, _ in start]
     bases = [V.expand(n_problems, -1, -1) for _, V in start]
@@ -116,12 +116,12 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
         scale = (posterior.sum(2) @ scales.log()).exp()[:, None]
         kernel_values, V = start[k]
         if len(candidates[k]) > 1:
-            kernel_values, V = _spectrum(torch.tensordot(posterior.sum(1), candidates[k], 1))
+            kernel_values, V = spectrum(torch.tensordot(posterior.sum(1), candidates[k], 1))
 
         gains = _gain((scale * kernel_values)[:, :, None] * variances[:, None])
         coordinates = (V.mT @ fibres.flatten(2)).view_as(fibres)
         learnt = _contrast_covariance(coordinates, gains)
-        values[k], rotation = _spectrum(learnt.lerp(kernel_values.diag_embed(), KERNEL_SHARE))
+        values[k], rotation = spectrum(learnt.lerp(kernel_values.diag_embed(), KERNEL_SHARE))
         bases[k] = V @ rotation
     return Prior(bases, _gain(scale * _outer(values)))
 
@@ -176,12 +176,6 @@ def _gain(signal: Tensor) -> Tensor:
 def _outer(vectors: Factors) -> Tensor:
     """Return the flattened outer product of (batch, D_k) vectors."""
     return reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), vectors)
-
-
-def _spectrum(S: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues of covariances in falling order, and their eigenvectors."""
-    values, vectors = eigh(S)
-    return values.flip(-1).clamp_(min=0), vectors.flip(-1)
 
 
 def _unit_diagonal(S: Tensor) -> Tensor:
