@@ -56,7 +56,7 @@ def test_the_evidence_is_the_gaussian_density_of_the_contrasts():
     kernels, variances = prior.kernels(noise, True), torch.tensor([[2.0, 0.5, 0.1]]).double()
     z, scales = draw(20, 3), torch.tensor([0.1, 3.0]).double()
     fibres = z[None, :, None]
-    found = prior._log_evidence(fibres, variances, *prior._spectrum(kernels), scales)[0]
+    found = prior._log_evidence(fibres, variances, *prior.spectrum(kernels), scales)[0]
     for s, scale in enumerate(scales):
         for c, kernel in enumerate(kernels):
             covariance = torch.eye(60) + scale * kronecker([kernel, variances[0].diag()])
@@ -68,7 +68,7 @@ def test_pooling_the_fibres_by_variance_barely_changes_the_evidence():
     variances = (2 * draw(1, 3000)).exp()
     variances /= variances.mean()
     z, scales = draw(1, 5, 2, 3000, seed=1) * (1 + variances).sqrt(), torch.tensor([0.3, 1.0, 3.0])
-    found = prior._log_evidence(z, variances, *prior._spectrum(torch.eye(5).double()[None]), scales)
+    found = prior._log_evidence(z, variances, *prior.spectrum(torch.eye(5).double()[None]), scales)
     exact = [norm.logpdf(z, scale=(1 + s * variances).sqrt()).sum() for s in scales]
     np.testing.assert_allclose(np.diff(found.flatten()), np.diff(exact), rtol=0.03)
 
