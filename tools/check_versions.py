@@ -32,8 +32,14 @@ PLAIN_PARTS = [
     "nn",
     "test_plot.py",
 ]
+# The files in those parts that import braindecode or Lightning.
+NOT_PLAIN = ["data/test_info.py", "io/test_file_descriptions.py", "io/test_windows.py"]
+PLAIN_TESTS = [
+    *(f"tests/{part}" for part in PLAIN_PARTS),
+    *(f"--ignore=tests/{file}" for file in NOT_PLAIN),
+]
 ROUNDS = {
-    "oldest": {"mne": [f"tests/{part}" for part in PLAIN_PARTS], "all": ["tests"]},
+    "oldest": {"mne": PLAIN_TESTS, "all": ["tests"]},
     "newest": {"all": ["tests"]},
 }
 
