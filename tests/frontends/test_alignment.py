@@ -187,6 +187,29 @@ def test_a_group_of_one_class_gets_a_warning():
         Alignment().fit(X, y, groups=y)
 
 
+def test_a_decoder_leaves_out_of_its_alignment_only_the_groups_of_one_class():
+    kept = (SUBJECTS < 3) | (y == 0)
+    with pytest.warns(UserWarning, match=r"\['di'\] have trials of only one class"):
+        net = fit_layers(tb.ERPNet(48.0), X[kept], y[kept], groups=NAMES[kept])
+    expected = Alignment(48.0, band=net.band, whiten=False).fit(X[kept], groups=NAMES[kept])
+    torch.testing.assert_close(net.alignment.maps[:3], expected.maps[:3])
+    torch.testing.assert_close(net.align(X[~OLD], NAMES[~OLD]), X[~OLD])
+
+
+def test_a_decoder_of_patients_and_controls_aligns_no_new_group_either():
+    net = fit_layers(tb.ERPNet(48.0), X, y, groups=2 * SUBJECTS + y)
+    new = np.full(len(X), 99)
+    torch.testing.assert_close(net.alignment.add_groups(3 * X, groups=new)(X, new), X)
+
+
+def test_a_name_of_the_fit_on_another_subjects_trials_gets_a_warning():
+    layer = Alignment().fit(X[OLD], groups=SUBJECTS[OLD])
+    with warnings.catch_warnings(action="error"):
+        layer.add_groups(X[OLD][::2], groups=SUBJECTS[OLD][::2])
+    with pytest.warns(UserWarning, match=r"groups \[0\] are very unlike"):
+        layer.add_groups(X[~OLD], groups=0 * SUBJECTS[~OLD])
+
+
 class Shuffled(IterableDataset):
     def __iter__(self):
         return ((X[k], y[k], SUBJECTS[k]) for k in torch.randperm(len(y)))

@@ -11,7 +11,7 @@ from braindecode.datasets import BaseConcatDataset, RawDataset
 from braindecode.preprocessing import create_fixed_length_windows, create_windows_from_events
 from lightning_kit import isolated, trainer  # noqa: F401
 from torch import nn
-from torch.utils.data import ConcatDataset, Subset
+from torch.utils.data import ConcatDataset, DataLoader, Subset
 
 from torch_bttda import (
     BTTDA,
@@ -160,6 +160,17 @@ def test_layers_get_the_subjects_only_if_they_can_use_them():
     ours, theirs = (Alignment().fit(X[:80], groups=GROUPS[:80]) for _ in range(2))
     expected = theirs.add_groups(X, groups=GROUPS)(trials, GROUPS)
     assert_same(ours.add_groups(dataset, groups=GROUPS)(trials, GROUPS), expected)
+
+
+def test_a_loader_that_hides_the_subjects_or_the_order_of_the_channels_gets_a_warning():
+    with pytest.warns(UserWarning, match="several subjects, but its batches do not name them"):
+        fit_layers(nn.Sequential(Alignment(), plain_model()), DataLoader(cohort(), 40))
+    module = BTTDAModule()
+    trainer().fit(module, TrialsDataModule(cohort("aaa")))
+    rolled = cohort().datasets[1]
+    rolled.raw.load_data().drop_channels("STI")
+    with pytest.warns(UserWarning, match="channels are read by position"):
+        trainer().predict(module, DataLoader(rolled, 40))
 
 
 def test_a_net_gets_its_own_channels_and_is_warned_of_another_rate():

@@ -112,6 +112,46 @@ def test_a_module_that_was_fitted_without_groups_says_so():
         trainer().predict(module, NEW)
 
 
+@pytest.mark.filterwarnings("ignore:The fit ends at chance")
+def test_a_fitted_module_goes_on_training_on_new_subjects():
+    module = BTTDAModule(group_key=2, unfreeze_at=0)
+    first, second, third = (
+        loader(X[rows], y[rows], SUBJECTS[rows])
+        for rows in (SUBJECTS < 2, SUBJECTS == 2, SUBJECTS == 3)
+    )
+    trainer().fit(module, first, third)
+    trainer().fit(module, second, third)
+    layer = networks.alignment_of(module.model)
+    assert layer.groups_.tolist() == [0, 1]
+    for rows in (SUBJECTS == 2, SUBJECTS == 3):
+        expected = adapt_layers(layer, X[rows])(X[rows])
+        torch.testing.assert_close(layer(X[rows], SUBJECTS[rows]), expected, atol=1e-3, rtol=1e-3)
+
+
+def test_a_module_is_adapted_with_the_labels_of_its_fit():
+    names, module = np.array(["rest", "go"]), BTTDAModule(paradigm="erp", sfreq=48.0)
+    trainer().fit(module, TrialsDataModule(X[OLD], names[y[OLD]]))
+    adapted = adapt_layers(module, X[~OLD], names[y[~OLD]])
+    expected = adapt_layers(module.model, X[~OLD], 1 - y[~OLD])  # "go" is sorted first
+    torch.testing.assert_close(adapted.eval()(X), expected.eval()(X))
+    assert not torch.allclose(adapted(X), module.eval()(X), atol=0.01)
+
+
+def test_the_command_reads_new_files_by_the_keys_of_its_checkpoint(tmp_path):
+    np.savez("old.npz", X=X[OLD], task=y[OLD], who=SUBJECTS[OLD], sfreq=48.0)
+    two = torch.cat([X[~OLD], X[~OLD] * torch.tensor([[9], [1], [0.2], [3]])])
+    who = np.repeat([8, 9], len(two) // 2)
+    np.savez("new.npz", X=two, task=y[~OLD].repeat(2), y=1 - y[~OLD].repeat(2), who=who, sfreq=48.0)
+    keys = ["--data.y_key=task", "--data.groups_key=who", "--data.return_groups=true"]
+    options = ["--data.test_share=0", "--trainer.max_epochs=1"]
+    main(["fit", "--model.paradigm=erp", "--data.path=old.npz", *keys, *options])
+    (checkpoint,) = tmp_path.rglob("*.ckpt")
+    main(["predict", f"--ckpt_path={checkpoint}", "--data.path=new.npz", "--output=p.csv"])
+    table = np.genfromtxt("p.csv", delimiter=",", names=True)
+    np.testing.assert_allclose(*table["probability_1"].reshape(2, -1), atol=2e-3)
+    assert table["true_label"].tolist() == y[~OLD].repeat(2).tolist()
+
+
 def test_the_command_aligns_its_files(tmp_path):
     (tmp_path / "old").mkdir()
     for subject, name in enumerate(["old/a", "old/b", "old/c", "new"]):

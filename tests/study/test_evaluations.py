@@ -233,6 +233,20 @@ def test_the_built_in_decoders_learn_across_sessions_from_a_single_other_one(par
     assert scores["adaptation"].tolist()[::2] == ["none", "adapted", "aligned"]
 
 
+def test_a_sequence_gets_the_groups_and_a_network_that_cannot_is_told_so():
+    subjects = save([subject(seed) for seed in range(3)])
+    args, decoders = [ACROSS, "--training.max_epochs=2"], ["study_models.aligned_linear"]
+    run(*args, "--adapt.n_trials=16", decoders=decoders)
+    expected = probabilities(decoders[0], "s2")
+    # Two training subjects whose gains change in opposite ways keep their mean covariance.
+    gains = np.array([[3], [1], [0.5], [2]])
+    save([one | {"X": one["X"] * gains**k} for one, k in zip(subjects, (1, -1, 0), strict=True)])
+    run(*args, "--adapt.n_trials=16", decoders=decoders)
+    np.testing.assert_allclose(probabilities(decoders[0], "s2"), expected, atol=0.02)
+    with pytest.warns(UserWarning, match="Unaware.forward has no argument groups"):
+        run(*args, decoders=["study_models.Unaware"])
+
+
 def test_a_plain_network_scores_the_same_in_volts():
     subjects = save([subject(seed) for seed in range(2)])
     args = [ACROSS, "--training.max_epochs=2"]
@@ -382,6 +396,7 @@ def test_subjects_channels_are_matched_by_name():
         (lambda one: one | {"X": one["X"][:, :3]}, "s1.npz.*shape"),
         (lambda one: one | {"y": one["y"] + 1}, "name their classes alike"),
         (lambda one: subject(0), "'s0' and 's1' have the same trials"),
+        (lambda one: one | {"X": np.r_[one["X"][1:], subject(0)["X"][:1]]}, "or some of them"),
     ],
 )
 def test_subjects_that_cannot_be_pooled_fail_their_dataset_alone(change, message):

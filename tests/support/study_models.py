@@ -100,5 +100,18 @@ class AlignedLit(Lit):
         return nn.functional.cross_entropy(self(X, groups), y)
 
 
+def aligned_linear(n_chans, n_times, n_outputs):
+    return nn.Sequential(Alignment(), Linear(n_chans, n_times, n_outputs))
+
+
+class Unaware(nn.Module):
+    def __init__(self, n_chans, n_times, n_outputs):
+        super().__init__()
+        self.net = aligned_linear(n_chans, n_times, n_outputs)
+
+    def forward(self, X):
+        return self.net(X)
+
+
 def layers():
     return nn.Sequential(Standardize(), BTTDALayer(2, ranks=1), LDAHead())

@@ -24,6 +24,7 @@ from torch_bttda.data.loaders import N_READINGS, Rereadable, each_trial_once, is
 from torch_bttda.fitting.diagnostics import logger, warn_if_augmented, warn_if_undersampled
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.fitting.training import TrainingLoop, check_refit_every, is_refit_due
+from torch_bttda.io.reading import warn_if_subjects_are_lost
 from torch_bttda.nn.base import FittedLayer, fitted_layers, unfitted_layers
 
 EARLIER_FIT = (
@@ -173,6 +174,8 @@ def _training_loop(
 
     is_indexed = isinstance(dataset, Sized) and not isinstance(dataset, data.IterableDataset)
     n_trials = len(dataset) if is_indexed else 0
+    if group_key is None and not quiet:
+        warn_if_subjects_are_lost(model, dataset)
     with ExitStack() as hooks, evaluating(model):
         for module in model.modules():  # skorch's step switches to training mode
             if not isinstance(module, torch.jit.ScriptModule):

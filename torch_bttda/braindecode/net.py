@@ -136,7 +136,7 @@ class BTTDANet(BackboneHost):
             lda_weight = PARADIGMS[paradigm].lda_weight if paradigm else 0.7
         require(is_share(lda_weight), "lda_weight", "in [0, 1]", lda_weight)
         self.paradigm, self.backbone_input = paradigm, backbone_input
-        self.lda_weight = float(lda_weight)
+        self.lda_weight, self.ignores_groups = float(lda_weight), paradigm is None
         self._trial_shape = self.backbone_shape = (int(self.n_chans), int(self.n_times))
         self._describe_input(chs_info, sfreq, *self._trial_shape)
         self.forward_kwargs = dict(forward_kwargs or {})

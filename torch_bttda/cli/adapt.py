@@ -9,7 +9,7 @@ from typing import Any, get_args, get_type_hints
 import torch
 
 from torch_bttda.checks import check_rate
-from torch_bttda.cli.options import used_by
+from torch_bttda.cli.options import keys_in_files, used_by
 from torch_bttda.cli.train import plain_messages
 from torch_bttda.data.recording import Recording
 from torch_bttda.io.files import absolute
@@ -31,11 +31,15 @@ def main(args: list[str]) -> None:
         if output.exists():
             raise FileExistsError(f"'{output}' exists already. Give another --output.")
         rate = None if options["data.sfreq"] is None else check_rate(options["data.sfreq"])
+        checkpoint = read_checkpoint(options["ckpt_path"])
         file_options = {name: options.get(f"data.{name}") for name in FILE_OPTIONS}
+        if file_options["y_key"] is None and not options["unlabelled"]:
+            file_options |= keys_in_files(checkpoint, options["data.path"], ["y_key"])
         data = RecordingSet(None, absolute(options["data.path"]), None, file_options, rate, 0)
         named = {name: options[f"model.{name}"] for name in ("backbone", "backbone_kwargs")}
         named = {name: value for name, value in named.items() if value is not None}
-        checkpoint = _adapted(options["ckpt_path"], data, named, labelled=not options["unlabelled"])
+        labelled = not options["unlabelled"]
+        checkpoint = _adapted(options["ckpt_path"], checkpoint, data, named, labelled=labelled)
         with atomic_write(output, overwrite=False) as draft, draft.open("wb") as file:
             torch.save(checkpoint, file)
     n_trials = sum(map(len, data.read(labelled=False)))
@@ -61,9 +65,13 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _adapted(
-    path: str, data: RecordingSet, named: dict[str, Any], *, labelled: bool
+    path: str,
+    checkpoint: dict[str, Any],
+    data: RecordingSet,
+    named: dict[str, Any],
+    *,
+    labelled: bool,
 ) -> dict[str, Any]:
-    checkpoint = read_checkpoint(path)
     module = BTTDAModule.load_from_checkpoint(Path(path).expanduser(), map_location="cpu", **named)
     if module.input_info is None:
         raise ValueError(f"'{path}' holds a model that was never fitted.")
@@ -71,14 +79,10 @@ def _adapted(
     amplitude = data.read(labelled=labelled)[0].info.amplitude
     info = replace(module.input_info.with_optional_channels(), amplitude=amplitude)
     X = data.trials(info, labelled=labelled).to(next(module.parameters()).dtype)
-    new = Recording(X, module.input_info, data.class_indices(info) if labelled else None)
-    # The module's labels are the indices of the file's.
-    new = replace(new, info=replace(new.info, event_id=None))
-    adapted, used = adapt_to_recording(module.model, new, labelled)
-    if is_unchanged(adapted, module.model):
+    y = module.classes_[data.class_indices(info)] if labelled else None
+    adapted, info = adapt_to_recording(module, Recording(X, module.input_info, y), labelled)
+    if is_unchanged(adapted, module):
         raise ValueError(UNCHANGED)
-    info = replace(info, amplitude=used.amplitude, dead_channels=used.dead_channels)
-    module.model, module.input_info = adapted, info
 
     checkpoint = {key: value for key, value in checkpoint.items() if key not in RUN_STATE}
     earlier = checkpoint.get(TrialsDataModule.__qualname__, {})
@@ -91,4 +95,4 @@ def _adapted(
         "is_simulated": False,
         "options": {"y_key": y_key},
     }
-    return {**checkpoint, "state_dict": module.state_dict()}
+    return {**checkpoint, "state_dict": adapted.state_dict()}

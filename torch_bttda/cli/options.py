@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 from lightning.pytorch.utilities import rank_zero_info
 
 from torch_bttda.cli.optimizers import RECORD, described, record
-from torch_bttda.io.files import absolute, find_files
+from torch_bttda.io.files import absolute, find_files, has_column
 from torch_bttda.lightning.datamodule import SPLIT_OPTIONS, TrialsDataModule
 from torch_bttda.lightning.module import BTTDAModule
 from torch_bttda.lightning.networks import require_named
@@ -98,6 +98,9 @@ def saved_options(checkpoint: Mapping[str, Any], given: Any) -> dict[str, dict[s
         if data.get("test_path"):
             data.pop("test_share", None)
         data = {k: v for k, v in data.items() if not OPTIONS[f"data.{k}"].describes_files}
+        # Without its key, another variable would be scored, or several subjects aligned as one.
+        wanted = ["y_key", "groups_key"] if data.get("return_groups") else ["y_key"]
+        data |= keys_in_files(checkpoint, path, [k for k in wanted if given["data"][k] is None])
     elif given["data"]["test_path"] is not None:
         data.pop("test_share", None)
     model = recorded_options(checkpoint, defaults_of(BTTDAModule))
@@ -108,6 +111,16 @@ def saved_options(checkpoint: Mapping[str, Any], given: Any) -> dict[str, dict[s
     return {
         group: {name: value for name, value in values.items() if name in given[group]}
         for group, values in (("model", model), ("data", data))
+    }
+
+
+def keys_in_files(checkpoint: Mapping[str, Any], path: Any, names: list[str]) -> dict[str, str]:
+    """Return those of a checkpoint's named keys, such as `y_key`, that all of some files have."""
+    saved = checkpoint.get(TrialsDataModule.__qualname__, {}).get("options", {})
+    return {
+        name: key
+        for name in names
+        if (key := saved.get(name)) and all(has_column(f, key) for f in find_files(absolute(path)))
     }
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import takewhile
-from typing import Any, Protocol, TypeGuard
+from typing import Any, Protocol
 
 import numpy as np
 import torch
@@ -14,8 +14,9 @@ from torch_bttda.data.devices import Device, streaming_if_short
 from torch_bttda.data.loaders import dataset_size
 from torch_bttda.data.trials import Trials
 from torch_bttda.fitting.diagnostics import report_exclusions
+from torch_bttda.fitting.groups import is_sequence, passing_groups
 from torch_bttda.fitting.plan import Plan, as_fit_input
-from torch_bttda.fitting.tracing import NeverCalled, evaluating, first_call, passing_groups
+from torch_bttda.fitting.tracing import NeverCalled, evaluating, first_call
 from torch_bttda.io.epochs import peek_shape
 from torch_bttda.io.reading import as_trials
 from torch_bttda.nn.base import (
@@ -179,7 +180,7 @@ def _fit_forward(model: nn.Module, trials: Trials, plan: Plan) -> None:
     """Fit the waiting modules of a model, given the input of its forward."""
     if model in plan.layers and not model._forward_pre_hooks:  # a hook may change the input
         plan.fit(model, trials)
-    elif _is_sequence(model):
+    elif is_sequence(model) and not model._forward_pre_hooks:
         _fit_sequence(model, trials, plan)
     _fit_in_call_order(model, _Forward(model, trials), plan)
 
@@ -220,15 +221,9 @@ def _example(trials: Trials) -> tuple[Tensor, Groups]:
     return trials.example, None if labels is None else labels[:1]
 
 
-def _is_sequence(module: nn.Module) -> TypeGuard[nn.Sequential]:
-    """Return whether a module is known to pass its input through its children in turn."""
-    is_plain = isinstance(module, nn.Sequential) and type(module).forward is nn.Sequential.forward
-    return is_plain and not module._forward_pre_hooks
-
-
 def _leading_layers(module: nn.Module) -> list[nn.Module]:
     """Return the `FittedLayer`s that a sequence starts with, and nothing for any other module."""
-    children = module if _is_sequence(module) else ()
+    children = module if is_sequence(module) and not module._forward_pre_hooks else ()
     return list(
         takewhile(lambda m: isinstance(m, FittedLayer) and not m._forward_pre_hooks, children)
     )

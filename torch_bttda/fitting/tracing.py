@@ -1,6 +1,5 @@
 """Running a model as far as one of its modules, to capture the input of that module."""
 
-import inspect
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torch_bttda.checks import takes_argument
 from torch_bttda.data.batches import trials_of
 from torch_bttda.data.devices import raise_if_out_of_memory, suppress_unless_out_of_memory
 from torch_bttda.nn.base import FittedLayer, Model
@@ -38,32 +36,6 @@ def evaluating(model: nn.Module) -> Iterator[None]:
             if isinstance(module, FittedLayer):
                 module.train(training)  # also sets the blocks that a fit has just made
             module.training = training
-
-
-@contextmanager
-def passing_groups(
-    model: nn.Module, groups: np.ndarray | None, device: torch.device
-) -> Iterator[None]:
-    """Give groups to each module whose `forward` has that parameter, unless its caller gives some.
-
-    They arrive as a loader would collate them: integers as a tensor, and text as a list.
-    """
-    if groups is None:
-        yield
-        return
-    given = torch.tensor(groups.tolist(), device=device) if groups.dtype.kind in "iu" else None
-
-    def add(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        call = inspect.signature(module.forward).bind_partial(*args, **kwargs)
-        if call.arguments.get("groups") is None:
-            call.arguments["groups"] = groups.tolist() if given is None else given
-        return call.args, call.kwargs
-
-    with ExitStack() as hooks:
-        for module in model.modules():
-            if takes_argument(module, "groups"):
-                hooks.enter_context(module.register_forward_pre_hook(add, with_kwargs=True))
-        yield
 
 
 def passes_groups(run: Run, batch: Any, layers: Sequence[nn.Module]) -> bool:

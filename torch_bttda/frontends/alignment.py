@@ -29,6 +29,9 @@ from torch_bttda.io.reading import as_unlabelled_trials, with_any_labels
 from torch_bttda.nn.base import FittedLayer, fact, require_fit, set_state
 from torch_bttda.nn.state import State, decode_labels, encode_labels
 
+# Two maps that differ by more than this share of their size are not those of one recording.
+OTHER_RECORDING = 0.5
+
 
 class Alignment(FittedLayer):
     """Euclidean alignment: one spatial map for each subject, which gives all the same covariance.
@@ -71,6 +74,7 @@ class Alignment(FittedLayer):
         "maps": ("groups", "channels", "channels"),
         "current": ("channels", "channels"),
         "is_adapted": (),
+        "aligns": (),
         "n_live": ("channels",),
         "log_powers": ("channels",),
         "correlations": ("channels", "channels"),
@@ -144,7 +148,8 @@ class Alignment(FittedLayer):
         """Measure maps for groups that the fit has not seen, such as the validation subjects.
 
         No labels are used, and the fit's own maps stay. The new ones last until the next call of
-        this method, or a new fit, and are not part of the `state_dict`.
+        this method, or a new fit, and are not part of the `state_dict`. Trials that have the name
+        of one of the fit's groups, but are very unlike its trials, get a warning.
 
         Parameters
         ----------
@@ -164,9 +169,13 @@ class Alignment(FittedLayer):
         with full_precision():
             trials = as_unlabelled_trials(X, self.current.device, groups, group_key)
             self._with_shape(trials.example, self._expected_shape(trials.example))
-            maps = _maps(self, _references(self, trials), self.reference_covariance())
+            maps = _maps(self, _references(self, trials), target := self.reference_covariance())
+        if not fact(self, "aligns"):
+            maps = _output_map(self, target).expand_as(maps)
         with torch.inference_mode(False):
             self._added = dict(zip(_labels(trials).tolist(), maps.clone(), strict=True))
+        if fact(self, "aligns"):
+            self._warn_if_names_are_reused()
         return self
 
     def reference_covariance(self) -> ReferenceCovariance:
@@ -179,10 +188,11 @@ class Alignment(FittedLayer):
         check_channels(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
-        if not has_mixed_classes(trials):
+        if (has_one := has_one_class(trials)).any():
             warnings.warn(
-                "Some groups have trials of only one class. Aligning them removes whatever sets "
-                "that class apart in its spatial covariance.",
+                f"The groups {_labels(trials)[has_one].tolist()!s:.100} have trials of only one "
+                "class. Aligning them removes whatever sets that class apart in its spatial "
+                "covariance.",
                 stacklevel=2,
             )
         return fit_alignment(self, trials)
@@ -193,6 +203,22 @@ class Alignment(FittedLayer):
 
     def _expected_shape(self, X: Any) -> tuple[int, ...]:
         return with_length_of(peek_shape(X)[1:], require_fit(self))
+
+    def _warn_if_names_are_reused(self) -> None:
+        """The numbers of runs and sessions, unlike those of subjects, recur in other recordings."""
+        fitted = dict(zip(self.groups_.tolist(), to_host(self.maps), strict=True))
+        unlike = [
+            group
+            for group, new in self._added.items()
+            if group in fitted and _distance(new, fitted[group]) > OTHER_RECORDING
+        ]
+        if unlike:
+            warnings.warn(
+                f"The trials of the groups {unlike!s:.100} are very unlike those that had these "
+                "names in the fit, but they get the fit's maps. If they are of another subject or "
+                "session, give them other names.",
+                stacklevel=3,
+            )
 
     def _maps_of(self, groups: Any, n_trials: int) -> Tensor:
         """Return the (trials, channels, channels) map of each trial's group."""
@@ -209,18 +235,21 @@ class Alignment(FittedLayer):
         return torch.stack(chosen or [like])[torch.from_numpy(indices).to(like.device)]
 
 
-def has_mixed_classes(trials: Trials) -> bool:
-    """Return whether each group has trials of more than one class."""
+def has_one_class(trials: Trials) -> np.ndarray:
+    """Return for each group whether all its trials are of one class."""
     if trials.groups is None:
-        return True
+        return np.zeros(0, bool)
     shape = len(_labels(trials)), len(trials.classes)
     pairs = (groups * shape[1] + y.cpu() for _, y, groups in trials.alongside(trials.groups))
     (counts,) = trials.total([pair.bincount(minlength=shape[0] * shape[1])] for pair in pairs)
-    return bool(((counts.view(shape) > 0).sum(1) > 1).all())
+    return ((counts.cpu().view(shape) > 0).sum(1) < 2).numpy()
 
 
-def fit_alignment(layer: Alignment, trials: Trials, aligns: bool = True) -> State:
-    """Return a layer's state. Unless it `aligns`, its maps only bring the groups to one unit."""
+def fit_alignment(layer: Alignment, trials: Trials, skipped: Sequence[int] = ()) -> State:
+    """Return a layer's state. The maps of the `skipped` groups only bring them to one unit.
+
+    If all are skipped, the layer does not align the groups that are added later either.
+    """
     references = _references(layer, trials)
     amplitudes = [own.deviations[own.n_live > 0].log().mean().exp() for own in references]
     factors = unit_factors(torch.stack(amplitudes).numpy()).tolist()
@@ -231,16 +260,17 @@ def fit_alignment(layer: Alignment, trials: Trials, aligns: bool = True) -> Stat
         references[0].n_live.new_tensor(shares)
     )
     current = _output_map(layer, target)
-    if aligns and len(references) > 1:
-        maps = _maps(layer, references, target)
-    else:
-        maps = torch.stack([factor * current for factor in factors])
+    maps = torch.stack([factor * current for factor in factors])
+    chosen = [index for index in range(len(references)) if index not in skipped]
+    if chosen and len(references) > 1:
+        maps[chosen] = _maps(layer, [references[index] for index in chosen], target)
     labels = _labels(trials)
     return {
         "labels": encode_labels(labels),
         "maps": maps[: len(labels)],
         "current": current,
         "is_adapted": torch.tensor(0),
+        "aligns": torch.tensor(int(bool(chosen))),
         **target._asdict(),
     }
 
@@ -271,6 +301,11 @@ def _maps(
     """Return the (groups, channels, channels) maps from some references to the layer's output."""
     sources = [own.filled_up(target, float(own.n_live.max())) for own in references]
     return _output_map(layer, target) @ torch.stack([alignment_matrix(s, target) for s in sources])
+
+
+def _distance(A: Tensor, B: Tensor) -> float:
+    """Return the norm of two maps' difference, as a share of the smaller of their own norms."""
+    return float((A - B).norm() / torch.minimum(A.norm(), B.norm()))
 
 
 def _output_map(layer: Alignment, target: ReferenceCovariance) -> Tensor:

@@ -134,12 +134,7 @@ def column_reader(path: str, n_trials: int) -> Callable[[str | None], list[Any]]
     Unlike labels, the values may be fractions, and are None where they are missing. For the key
     None it gives the labels, if the file leaves no doubt which those are.
     """
-    file = Path(path)
-    with naming_file(path):
-        if file.name.lower().endswith((".npz", ".mat")):
-            raw = partial(_read_variables(file).column, n_trials=n_trials)
-        else:
-            raw = partial(_epochs_column, *_read_epochs(file))
+    raw = _raw_columns(path, n_trials)
 
     def read(key: str | None) -> list[Any]:
         with naming_file(path):
@@ -149,6 +144,23 @@ def column_reader(path: str, n_trials: int) -> Callable[[str | None], list[Any]]
         return [None if value != value else _plain(value) for value in values]
 
     return read
+
+
+def has_column(path: str, key: str) -> bool:
+    """Return whether `column_reader` finds a key in a file. A file that cannot be read has none."""
+    try:
+        _raw_columns(path, 1)(key)
+    except (ValueError, OSError):
+        return False
+    return True
+
+
+def _raw_columns(path: str, n_trials: int) -> Callable[[str | None], Any]:
+    file = Path(path)
+    with naming_file(path):
+        if file.name.lower().endswith((".npz", ".mat")):
+            return partial(_read_variables(file).column, n_trials=n_trials)
+        return partial(_epochs_column, *_read_epochs(file))
 
 
 def _plain(value: Any) -> Any:

@@ -125,6 +125,18 @@ def as_recording_for(model: nn.Module | None, X: Any, y: Any = None, **given: An
     return recording
 
 
+def warn_if_subjects_are_lost(model: nn.Module | None, dataset: Any) -> None:
+    """Warn that a model could align a dataset's subjects, but gets batches without groups."""
+    layers = [] if model is None else [m for m in model.modules() if _uses_groups(m)]
+    if any(takes_argument(m, "groups") for m in layers) and window_subjects(dataset) is not None:
+        warnings.warn(
+            "The dataset has several subjects, but its batches do not name them, so they are not "
+            "aligned. To align them, give the dataset itself to fit_layers, or to "
+            "TrialsDataModule with return_groups=True.",
+            stacklevel=2,
+        )
+
+
 def gives_batches(X: Any) -> bool:
     """Return whether `X` is to be read as a loader, and not by `as_recording`."""
     return is_loader(X) and not is_windows(X)
@@ -154,6 +166,8 @@ def as_trials(
                 "trials have no fixed order. group_key names the groups in a loader's batches."
             )
         batches = Batches(X, group_key)
+        if group_key is None:
+            warn_if_subjects_are_lost(model, getattr(X, "dataset", None))
     elif isinstance(X, torch.utils.data.DataLoader):
         raise ValueError("A loader brings its own labels, so y must be left out.")
     else:

@@ -160,6 +160,12 @@ def window_signals(X: Any) -> list[Any]:
     return list(map(_signal, _recordings(X)[0])) if is_windows(X) else []
 
 
+def window_channels(X: Any) -> list[list[str]]:
+    """Return the channels of each recording of a dataset's windows; none for any other `X`."""
+    recordings = _recordings(X)[0] if is_windows(X) else []
+    return [_describe(recording).ch_names or [] for recording in recordings]
+
+
 def window_subjects(X: Any, *, at_least: int = 2) -> np.ndarray | None:
     """Return each window's subject, if `X` is a dataset whose descriptions name enough of them."""
     if not is_windows(X):

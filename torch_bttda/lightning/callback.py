@@ -21,6 +21,7 @@ from torch_bttda.fitting.training import (
     has_lazy_parameters,
     is_refit_due,
 )
+from torch_bttda.io.reading import warn_if_subjects_are_lost
 from torch_bttda.lightning import _compat
 from torch_bttda.lightning.loop import TrainingBatches, training_loop
 from torch_bttda.nn.base import FittedLayer, fit_on_demand, fitted_layers, unfitted_layers
@@ -203,6 +204,10 @@ class FitLayers(Callback):
             with evaluating(module):  # the batch transfer hooks may augment in training mode
                 quiet = not unfitted_layers(module)
                 self._batches = TrainingBatches(trainer, self.label_key, quiet=quiet)
+                if self.group_key is None and not quiet:
+                    warn_if_subjects_are_lost(
+                        module, getattr(self._batches.loader, "dataset", None)
+                    )
                 training_loop(trainer, self._batches, self.group_key).fit()
 
     def _refit_if_due(self, trainer: Trainer) -> None:

@@ -1,5 +1,6 @@
 """The data module's dataset, and how `BTTDAModule` reads the batches of any loader."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -10,11 +11,12 @@ from torch import Tensor
 from torch.utils.data import ConcatDataset, DataLoader, Dataset, Subset
 
 from torch_bttda.data.batches import fields_of, groups_of, labels_of, trials_of
-from torch_bttda.data.info import DataInfo
+from torch_bttda.data.info import DataInfo, find_channels
 from torch_bttda.data.labels import as_groups, as_labels, plain_labels
 from torch_bttda.data.loaders import Rereadable, each_trial_once
 from torch_bttda.data.recording import Recording
 from torch_bttda.io.reading import as_trials
+from torch_bttda.io.windows import window_channels
 
 # Where a data module's batches have their groups. In a batch to predict, NO_LABEL fills the place
 # of the labels, so that the groups have one position in every stage.
@@ -126,6 +128,20 @@ def has_groups(batch: Any, loader: Any, group_key: int | str | None) -> bool:
     return group_key_of(loader, group_key) in fields_of(batch)
 
 
+def warn_if_other_channels(loaders: Any, model: DataInfo) -> None:
+    """Warn of a loader of braindecode's windows whose channels are not in the model's order."""
+    wanted = model.ch_names or []
+    for loader in _flattened(loaders) if wanted else ():
+        for names in window_channels(getattr(loader, "dataset", None)):
+            if any(found != [place] for place, found in enumerate(find_channels(wanted, names))):
+                warnings.warn(
+                    f"A loader's channels are read by position, but its dataset has {names!s:.200} "
+                    f"and the model {wanted!s:.200}. TrialsDataModule(dataset) matches the names.",
+                    stacklevel=2,
+                )
+                break
+
+
 def _each_trial_once(loader: Any) -> Any:
     return each_trial_once(loader) if isinstance(loader, DataLoader) else loader
 
@@ -180,6 +196,8 @@ class _Pairs:
 
 def _flattened(loaders: Any) -> list[Any]:
     loaders = getattr(loaders, "iterables", loaders)  # a CombinedLoader
+    if loaders is None:
+        return []
     if isinstance(loaders, dict):
         loaders = list(loaders.values())
     if isinstance(loaders, list | tuple):

@@ -28,7 +28,8 @@ from torch_bttda.data.loaders import (
     sampler_of,
 )
 from torch_bttda.fitting.diagnostics import warn_if_augmented, warn_if_undersampled, warn_of_leak
-from torch_bttda.fitting.tracing import Run, passing_groups
+from torch_bttda.fitting.groups import passing_groups
+from torch_bttda.fitting.tracing import Run
 from torch_bttda.fitting.training import TrainingLoop
 from torch_bttda.lightning import _compat
 from torch_bttda.lightning.datasets import group_key_of

@@ -125,7 +125,8 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         self._chance_test = ChanceTest()
         self._loading: dict[str, Any] | None = None  # the options, if the next load succeeds
         self._loaded_step: int | None = None
-        self._groups_stage: str | None = None  # whose new groups the model has maps for
+        self._started: frozenset[str] = frozenset()  # the stages of this run that have begun
+        self._starts_fitted = False  # in which case its training subjects may be new too
         # Where the training batches have their groups. The layers' fit runs the training step
         # before the trainer has the loader that could tell.
         self._training_group_key: int | str | None = None
@@ -189,7 +190,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
 
     def setup(self, stage: str) -> None:
         use_atomic_writes(self.trainer)
-        self._class_counts, self._loaded_step, self._groups_stage = None, None, None
+        self._class_counts, self._loaded_step, self._started = None, None, frozenset()
         self._scores, self._chance_test = {}, ChanceTest()
         if stage != "fit":
             return
@@ -198,6 +199,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         loader, sfreq = training_loader(self.trainer), self.hparams["sfreq"]
         self._class_counts = datasets.ClassCounts.of(loader, self._callback().label_key, sfreq)
         self._training_group_key = datasets.group_key_of(loader, self._group_key())
+        self._starts_fitted = self.input_info is not None
         if self.input_info is None:
             self._build(self._class_counts.info, self._training_group_key is not None)
         self._weigh_classes()
@@ -250,15 +252,16 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         options.warn_no_effect(overruled, "the trainer's own FitLayers takes the module's place")
         trains = networks.trains_by_itself(self)
         options.warn_if_idle(own | running, self._defaults, self.trainer.max_epochs, trains)
+        self._start_stage("fit", self.trainer.val_dataloaders)
 
     def on_validation_start(self) -> None:
-        self._add_groups("val", self.trainer.val_dataloaders)
+        self._start_stage("val", self.trainer.val_dataloaders)
 
     def on_test_start(self) -> None:
-        self._add_groups("test", self.trainer.test_dataloaders)
+        self._start_stage("test", self.trainer.test_dataloaders)
 
     def on_predict_start(self) -> None:
-        self._add_groups("predict", self.trainer.predict_dataloaders)
+        self._start_stage("predict", self.trainer.predict_dataloaders)
 
     def on_validation_epoch_end(self) -> None:
         self._chance_test.finish_epoch()
@@ -345,12 +348,20 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         key: int | str | None = self.hparams["group_key"]
         return self._callback().group_key if key is None and attached_trainer(self) else key
 
-    def _add_groups(self, stage: str, loaders: Any) -> None:
-        """Measure the maps of the subjects that a stage brings, once in a run."""
-        layer = self.input_info and networks.alignment_of(self.model)
-        if not layer or stage == self._groups_stage or networks.is_adapted(self.model):
+    def _start_stage(self, stage: str, loaders: Any) -> None:
+        """Check a stage's loaders, and measure the maps of their subjects, once in a run."""
+        if self.input_info is None or stage in self._started:
             return
-        self._groups_stage = stage
+        self._started |= {stage}
+        # The layer keeps only the groups that were added last, so a fit adds its two kinds at once.
+        if self.trainer.state.fn == "fit" and (self._starts_fitted or self.trainer.ckpt_path):
+            loaders = [training_loader(self.trainer), loaders]
+        elif stage == "fit":
+            return
+        datasets.warn_if_other_channels(loaders, self.input_info)
+        layer = networks.alignment_of(self.model)
+        if layer is None or networks.is_adapted(self.model):
+            return
         batches = datasets.each_with_groups(loaders, self._group_key(), self._fitted_info())
         if any(all_gather(lambda: any(True for _ in batches))):
             layer.add_groups(batches, group_key=1)

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import nn
 
-from torch_bttda.checks import check_rate, plain, require, takes_argument
+from torch_bttda.checks import check_rate, plain, require
 from torch_bttda.data.devices import raise_if_out_of_memory
 from torch_bttda.data.info import DataInfo
+from torch_bttda.fitting.groups import call_with_groups, takes_groups
 from torch_bttda.frontends.alignment import Alignment
 from torch_bttda.lightning.callback import FitLayers
 from torch_bttda.lightning.checkpoint import EXTRA_STATE, check_state
@@ -112,13 +113,9 @@ def is_adapted(model: nn.Module) -> bool:
 
 def run(model: nn.Module, X: torch.Tensor, groups: Any) -> Any:
     """Return the logits of a model from `build_model`."""
-    if groups is None:
-        return model(X)
-    if isinstance(model, nn.Sequential) and isinstance(model[0], Alignment):
-        return model[1:](model[0](X, groups))
-    if not takes_argument(model, "groups"):
+    if groups is not None and not takes_groups(model):
         raise ValueError("This module was fitted without groups, so it cannot align them.")
-    return model(X, groups=groups)
+    return call_with_groups(model, X, groups)
 
 
 def trains_by_itself(module: nn.Module) -> bool:

@@ -11,7 +11,7 @@ from torch_bttda.checks import check_rate
 from torch_bttda.core.precision import single_or_better
 from torch_bttda.data.devices import to_host
 from torch_bttda.data.trials import Trials
-from torch_bttda.frontends.alignment import Alignment, fit_alignment, has_mixed_classes
+from torch_bttda.frontends.alignment import Alignment, fit_alignment, has_one_class
 from torch_bttda.frontends.reference import (
     ReferenceCovariance,
     aligned,
@@ -215,8 +215,7 @@ class DecoderNet(FittedLayer):
             self.alignment = None
             return trials, {}
         self.alignment = self.alignment or self._new_alignment()
-        # Aligning a group that has only one class would erase the effect of that class.
-        state = fit_alignment(layer := self._new_alignment(), trials, has_mixed_classes(trials))
+        state = fit_alignment(layer := self._new_alignment(), trials, _groups_to_skip(trials))
         set_state(layer, state, trials.shape, trials.example)
         return trials.map(layer, with_groups=True), inner_state("alignment", state, trials.shape)
 
@@ -296,3 +295,20 @@ def require_statistics(net: DecoderNet) -> PooledStatistics:
             "to adapt from. Fit it again."
         )
     return net.census
+
+
+def _groups_to_skip(trials: Trials) -> list[int]:
+    """Return the groups not to align, since aligning a group of one class would erase that class.
+
+    Where half of the groups or more are such, as patients and controls are, none is aligned.
+    """
+    has_one = has_one_class(trials)
+    if 2 * has_one.sum() >= len(has_one):
+        return list(range(len(has_one)))
+    if has_one.any() and trials.group_labels is not None:
+        warnings.warn(
+            f"The groups {trials.group_labels[has_one].tolist()!s:.100} have trials of only one "
+            "class, so they are not aligned as the others are. Consider leaving them out.",
+            stacklevel=2,
+        )
+    return has_one.nonzero()[0].tolist()

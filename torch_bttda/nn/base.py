@@ -38,7 +38,7 @@ Model = TypeVar("Model", bound=nn.Module)
 
 # Integer buffers that describe a fit. torch's weight averaging would round them down, so a layer
 # keeps their values in Python too, and saves those.
-_FACTS = ("format_version", "trial_shape", "block_ranks", "labels", "is_adapted")
+_FACTS = ("format_version", "trial_shape", "block_ranks", "labels", "is_adapted", "aligns")
 
 # Called with an unfitted layer whose fit is needed, before that becomes an error. Lightning's
 # callback sets it, so that a module's `setup` can size other modules by a layer's `output_shape`.

@@ -5,6 +5,7 @@ import inspect
 import pkgutil
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -101,8 +102,11 @@ def decoder_settings(name: str, study: Study) -> Any:
     if (model := study.model(name)) is None:
         return search_options(name, study)
     # The user's code has no version, so its text counts.
-    constructor = _constructor(model)
-    modules = map(inspect.getmodule, getattr(constructor, "__mro__", [constructor]))
+    named = [_constructor(model)]
+    if isinstance(backbone := model.init_args.get("backbone"), str) and "." in backbone:
+        with suppress(ImportError, AttributeError, ValueError):  # which the fit reports
+            named.append(pkgutil.resolve_name(backbone))
+    modules = [inspect.getmodule(base) for one in named for base in getattr(one, "__mro__", [one])]
     files = [Path(getattr(module, "__file__", None) or "") for module in modules]
     code = [file.read_bytes() for file in dict.fromkeys(files) if file.suffix == ".py"]
     return [model.class_path, model.init_args, vars(model.training), code]

@@ -1,10 +1,11 @@
 """Networks with scikit-learn's interface. Lightning trains them all, on the same batches."""
 
+import inspect
 import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy, deepcopy
+from copy import copy
 from typing import Any, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from torch_bttda import adapt_layers, fit_layers
 from torch_bttda.checks import needs_extra, takes_argument
+from torch_bttda.fitting.groups import call_with_groups, takes_groups
 from torch_bttda.nn.base import unfitted_layers
 from torch_bttda.study.config import Training
 from torch_bttda.transfer.layers import ADAPTABLE
@@ -55,14 +57,14 @@ class NetworkClassifier:
         y : ndarray, shape (trials,)
             The class indices.
         groups : ndarray of shape (trials,), optional
-            The index of each trial's subject or session, for a network whose `forward` names it.
+            The index of each trial's subject or session, for a network that can be given it.
 
         Returns
         -------
         self : NetworkClassifier
         """
         network = self._network
-        if not takes_argument(network, "groups"):
+        if groups is not None and not _gets_groups(network):
             groups = None
         if not isinstance(network, LightningModule):
             self._mean = X.mean((0, -1), keepdims=True, dtype=float)
@@ -88,13 +90,8 @@ class NetworkClassifier:
     @available_if(_has_layers_to_adapt)
     def adapt(self, X: np.ndarray, y: np.ndarray | None = None) -> Self:
         """Return a copy whose layers `adapt_layers` has adapted to trials, with or without `y`."""
-        if isinstance(network := self._network, BTTDAModule):
-            network = deepcopy(network)
-            network.model = adapt_layers(network.model, self._scaled(X), y)
-        else:
-            network = adapt_layers(network, self._scaled(X), y)
         adapted = copy(self)
-        adapted._network = network.eval()
+        adapted._network = adapt_layers(self._network, self._scaled(X), y).eval()
         return adapted
 
     def predict_proba(self, X: np.ndarray) -> np.ndarray:
@@ -135,6 +132,23 @@ class NetworkClassifier:
                 raise KeyboardInterrupt from stop
 
 
+def _gets_groups(network: nn.Module) -> bool:
+    """Return whether a network can be given groups. Warn if only a layer inside it takes them."""
+    name = type(network).__name__
+    if takes_argument(network, "groups"):
+        if inspect.signature(network.forward).parameters["groups"].default is not None:
+            raise ValueError(
+                f"{name}.forward must have groups=None, since held-out trials have no group."
+            )
+    elif not takes_groups(network) and any(map(takes_groups, network.modules())):
+        warnings.warn(
+            f"{name}.forward has no argument groups, so its layers do not align the training "
+            "subjects or sessions. Add groups=None, and pass them on.",
+            stacklevel=2,
+        )
+    return takes_groups(network)
+
+
 class _Supervised(LightningModule):
     """Trains a plain module with AdamW, on a cross-entropy in which each class weighs the same."""
 
@@ -146,7 +160,7 @@ class _Supervised(LightningModule):
 
     def training_step(self, batch: list[Tensor], batch_idx: int) -> Tensor:
         X, y, *groups = batch
-        logits = self.network(X, groups=groups[0]) if groups else self.network(X)
+        logits = call_with_groups(self.network, X, groups[0] if groups else None)
         loss: Tensor = self.loss(logits, y).mean()
         return loss
 

@@ -63,7 +63,6 @@ def pool_trials(recordings: Mapping[str, Recording]) -> PooledTrials:
     first, *others = recordings.values()
     X, info = first.X.numpy(), first.info
     if others:
-        _refuse_copies(recordings)
         _refuse_other_labels(recordings)
         info = DataInfo.common({name: recording.info for name, recording in recordings.items()})
         X = np.concatenate([recording.matched_to(info) for recording in recordings.values()])
@@ -83,13 +82,16 @@ def pool_trials(recordings: Mapping[str, Recording]) -> PooledTrials:
     return PooledTrials(X, y, plain_labels(classes), metadata, info.sfreq)
 
 
-def _refuse_copies(recordings: Mapping[str, Recording]) -> None:
-    """A copy of a held-out subject's file would put its test trials among the training trials."""
+def _refuse_shared_trials(X: np.ndarray, groups: list[str], kind: str) -> None:
+    """A copy of a held-out trial would be among the training trials. Flat trials tell nothing."""
     seen: dict[bytes, str] = {}
-    for name, recording in recordings.items():
-        digest = hashlib.sha256(recording.X.float().numpy().tobytes()).digest()
-        if (other := seen.setdefault(digest, name)) != name:
-            raise ValueError(f"Subjects {other!r} and {name!r} have the same trials: remove one.")
+    for trial, group in zip(X, groups, strict=True):
+        digest = hashlib.sha256(trial.astype(np.float32).tobytes()).digest()
+        if np.ptp(trial, axis=-1).any() and (other := seen.setdefault(digest, group)) != group:
+            raise ValueError(
+                f"The {kind}s {other!r} and {group!r} have the same trials, or some of them, which "
+                "would be both trained on and scored. Remove the copies."
+            )
 
 
 def _refuse_other_labels(recordings: Mapping[str, Recording]) -> None:
@@ -112,6 +114,7 @@ def make_folds(study: Study, trials: PooledTrials) -> list[Fold]:
     if (n_groups := len(np.unique(groups))) < 2:
         hint = " In a folder, folder.session_key names them." if study.held_out == "session" else ""
         raise ValueError(f"{study.evaluation} needs at least 2 {study.held_out}s, got 1.{hint}")
+    _refuse_shared_trials(trials.X, groups.tolist(), study.held_out)
     splitter = CrossSubjectSplitter if study.held_out == "subject" else CrossSessionSplitter
     is_grouped = study.n_folds is not None and study.n_folds < n_groups
     options = {"cv_class": GroupKFold, "n_splits": study.n_folds} if is_grouped else {}

@@ -69,10 +69,10 @@ def adapt_layers(model: Model, X: Any, y: Any = None, *, sample_weight: Any = No
     Parameters
     ----------
     model : nn.Module
-        Called as `model(X)`. It is not changed.
+        Called as `model(X)`. It is not changed. A `BTTDAModule` takes the labels of its own fit.
     X : array or Tensor of shape (trials, D1, ..., DK), Epochs, dataset or DataLoader
         The calibration trials, with the channels of the fit in its order. Epochs are matched by
-        name to a `BTTDANet` that has `chs_info`.
+        name to a `BTTDANet` that has `chs_info`, or to a `BTTDAModule`.
     y : array of shape (trials,), optional
         Labels of the fit, of any number of its classes. A loader brings its own.
     sample_weight : array of shape (trials,), optional
@@ -111,6 +111,8 @@ def adapt_to_recording(
 ) -> tuple[Model, DataInfo]:
     """Return an adapted copy of a model, and the record of the trials that it has used."""
     layers = _require_adaptable(model)
+    if (known := getattr(model, "input_info", None)) and known.classes:
+        return _adapt_module(model, known, recording, has_labels)
     classes = next((m.classes_ for m in layers if not isinstance(m, UNSUPERVISED)), None)
     if classes is None:  # nothing in the model needs labels
         has_labels, classes = False, np.arange(1)
@@ -126,11 +128,24 @@ def adapt_to_recording(
     recording = without_channels(screened.trials, screened.dead)
     with full_precision():
         model = deepcopy(model)
-        device = next(iter(model.state_dict().values())).device
+        device = fitted_layers(model)[0].format_version.device
         trials = subject_trials(replace(recording, y=None), classes, device)
         fit_unfitted(model, trials, _AdaptationPlan(model, recording, classes))
     amplitude = typical_amplitude(recording.X)
     return model, replace(info, amplitude=amplitude, dead_channels=screened.dead)
+
+
+def _adapt_module(
+    module: Any, known: DataInfo, recording: Recording, has_labels: bool
+) -> tuple[Any, DataInfo]:
+    """Adapt a `BTTDAModule`, which knows the user's labels, while its `model` has their indices."""
+    y = recording.class_indices(known) if has_labels else None
+    info = replace(recording.info, event_id=None)
+    indexed = replace(recording, y=y, info=info, labels_are_events=False)
+    model, used = adapt_to_recording(module.model, indexed, has_labels)
+    adapted = deepcopy(module, {id(module.model): model})
+    adapted.input_info = replace(known, amplitude=used.amplitude, dead_channels=used.dead_channels)
+    return adapted, adapted.input_info
 
 
 def is_unchanged(adapted: nn.Module, model: nn.Module) -> bool:
