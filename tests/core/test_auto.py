@@ -81,6 +81,18 @@ def test_the_whitening_inverts_the_true_covariance():
     assert variances.min() > 0.6 and variances.max() < 1.3
 
 
+def test_three_modes_reach_the_fixed_point_of_the_flip_flop_algorithm():
+    """There each mode is white after whitening, even if the noise is no Kronecker product."""
+    shape = (5, 6, 7)
+    terms = [[torch.eye(D) + 0.3 * draw(D, D, seed=D + 9 * n) for D in shape] for n in (1, 2)]
+    X = sum(multiply(draw(3000, *shape, seed=n), M, start=1) for n, M in enumerate(terms))
+    data = whiten(as_trials(X, torch.arange(3000) % 2))
+    E = multiply(X - data.mean, data.whitening, start=1)
+    for axis in (1, 2, 3):
+        covariance = E.movedim(axis, 0).flatten(1).cov()
+        np.testing.assert_allclose(covariance, torch.eye(len(covariance)), atol=0.12)
+
+
 def test_time_looks_ordered_unless_it_is_shuffled():
     X, y = planted(200)
     shuffled = X[:, :, draw(20).argsort()]
@@ -252,8 +264,10 @@ def test_groups_are_held_out_together():
     assert together(new).diff().std() < apart(new).diff().std() / 3
 
 
-def test_a_loader_is_read_six_times():
+@pytest.mark.parametrize("shape", [SHAPE, (6, 4, 5)], ids=str)
+def test_a_loader_is_read_at_most_six_times_and_gives_the_model_of_its_arrays(shape):
     X, y = planted(60)
+    X = X.view(-1, *shape)
 
     class Counting(DataLoader):
         passes = 0
@@ -262,8 +276,9 @@ def test_a_loader_is_read_six_times():
             self.passes += 1
             return super().__iter__()
 
-    BTTDAHead().fit(loader := Counting(TensorDataset(X, y), 16))
+    head = BTTDAHead().fit(loader := Counting(TensorDataset(X, y), 16, shuffle=True))
     assert loader.passes <= 6
+    torch.testing.assert_close(head(X), BTTDAHead().fit(X, y)(X), atol=1e-6, rtol=1e-6)
 
 
 def test_the_patterns_and_the_error_are_those_of_the_centred_trials():

@@ -93,9 +93,10 @@ def scatter(X: Tensor, axis: int, *, start: int = 0) -> Tensor:
 def gram(X: Tensor) -> Tensor:
     """Return `X @ X.mT`. torch does not use the symmetry, so large ones are computed in strips."""
     size = X.shape[-2]
-    if size <= 3 * STRIP // 2:
+    if size <= STRIP:
         return X.bmm(X.mT) if X.ndim == 3 else X @ X.mT
-    product, height = X.new_empty(*X.shape[:-1], size), STRIP * max(1, size // (4 * STRIP))
+    height = min(STRIP * max(1, size // (4 * STRIP)), (size + 1) // 2)
+    product = X.new_empty(*X.shape[:-1], size)
     for top in range(0, size, height):
         strip = X[..., top : top + height, :] @ X[..., top:, :].mT
         product[..., top:, top : top + height] = strip.mT
@@ -153,9 +154,13 @@ def reduce_pairs(T: Tensor, matrices: Factors, keep: int) -> Tensor:
 
 
 def _cheapest_order(factors: Factors) -> list[int]:
-    """Shrink the tensor as early as possible, and grow it as late as possible."""
-    ratios = [factor.shape[-1] / factor.shape[-2] for factor in factors]
-    return sorted(range(len(factors)), key=lambda mode: ratios[mode])
+    """Return the order of (D, R) factors that takes the fewest multiplications.
+
+    For each entry, `a` before `b` costs `R_a + R_b R_a / D_a`. That is less than the reverse
+    order costs if `1 / D - 1 / R` is less for `a`.
+    """
+    keys = [1 / factor.shape[-2] - 1 / max(factor.shape[-1], 1) for factor in factors]
+    return sorted(range(len(factors)), key=lambda mode: keys[mode])
 
 
 class FeatureIndex(NamedTuple):

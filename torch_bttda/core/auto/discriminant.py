@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch_bttda.core.auto.folds import joined
 from torch_bttda.core.auto.noise import WhitenedTrials
 from torch_bttda.core.auto.prior import Prior, fit_prior
 from torch_bttda.core.batch import contract
-from torch_bttda.core.tensor import gram, multiply, reciprocal
+from torch_bttda.core.tensor import gram, mode_product, multiply, reciprocal
 from torch_bttda.data.devices import for_solver
 
 # The within-class covariance is measured in full among so many coordinates of the highest gains.
@@ -36,14 +37,16 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Ten
     shares = counts * reciprocal(counts.sum(1, keepdim=True))
     # A class that is missing from a problem has a contrast of zero there.
     scaling = reciprocal(counts.sqrt())[:, :, None]
-    Z = (sums - shares[:, :, None] * sums.sum(1, keepdim=True)) * scaling
-    prior = fit_prior(_independent(Z, shares).mT.unflatten(1, data.trials.shape), candidates)
-    z = contract(Z.mT, prior.bases).reshape(sums.shape)
+    totals = sums.sum(1, keepdim=True)
+    Z = sums.baddbmm_(shares[:, :, None], totals, alpha=-1).mul_(scaling)
+    contrasts = _independent(Z, shares).to(data.trials.example.dtype)
+    prior = fit_prior(contrasts.mT.unflatten(1, data.trials.shape), candidates)
+    z = contract(Z.mT, prior.bases).reshape(Z.shape)
 
     gains, top = prior.gains.topk(min(N_COORDINATES + 1, z.shape[2]))
     top_of_classes = top[:, None].expand(-1, z.shape[1], -1)
     # A class mean is its contrast plus the mean of its problem's trials.
-    centres = sums.sum(1) * reciprocal(counts.sum(1, keepdim=True))
+    centres = totals[:, 0] * reciprocal(counts.sum(1, keepdim=True))
     centres = contract(centres, prior.bases).reshape(len(z), -1).gather(1, top)
     means = z.gather(2, top_of_classes) * scaling + centres[:, None]
     covariance = _within_class_covariance(data, prior, top, means)
@@ -65,11 +68,11 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Ten
     system = for_solver(correction + identity)
     right = (z.gather(2, top_of_classes) * roots).mT.to(system.device)
     solution = torch.cholesky_solve(right, torch.linalg.cholesky_ex(system)[0]).mT.cpu()
-    W = (z * prior.gains[:, None]).scatter_(2, top_of_classes, solution * roots) * scaling
+    W = z.mul_(prior.gains[:, None]).scatter_(2, top_of_classes, solution * roots).mul_(scaling)
 
     W_top = W.gather(2, top_of_classes)
-    variances = W.square().sum(2) + (W_top @ departure * W_top).sum(2)
-    W = W * reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
+    variances = torch.linalg.vector_norm(W, dim=2).square() + (W_top @ departure * W_top).sum(2)
+    W *= reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
     return contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
 
 
@@ -79,7 +82,7 @@ def _independent(Z: Tensor, shares: Tensor) -> Tensor:
     Nothing is lost, since they add up to zero when each is weighted by the root of its share.
     """
     roots = shares.sqrt()[:, :, None]
-    return Z[:, 1:] - roots[:, 1:] / (1 + roots[:, :1]) * Z[:, :1]
+    return Z[:, 1:].addcmul(roots[:, 1:] / (1 + roots[:, :1]), Z[:, :1], value=-1)
 
 
 def _with_each_fold_left_out(sums: Tensor) -> Tensor:
@@ -111,17 +114,23 @@ def _within_class_covariance(
         filters.append([trials.like(L @ V[b, :, :R]) for L, V, R in factors])
         positions.append(position.to(origin.device))
 
+    # One mode's filters of all problems are applied at once, since that reads all the data.
+    by_mode = [torch.cat(of_mode, 1) for of_mode in zip(*filters, strict=True)]
+    first = min(range(len(by_mode)), key=lambda k: by_mode[k].shape[1] / trials.shape[k])
+    edges = [0, *accumulate(U[first].shape[1] for U in filters)]
     means = trials.like(means)
     left_out = torch.arange(len(top))[:, None] - 1
 
     def terms() -> Iterator[list[Tensor]]:
         for chunk in data.locator.read(joined(trials)):
-            centred, scatters = chunk.X - origin, []
+            projected, scatters = mode_product(chunk.X - origin, by_mode[first], first + 1), []
             weights = chunk.sample_weights * data.robust_weights[chunk.indices]
             roots = trials.like((weights * (chunk.folds != left_out)).sqrt())
             classes = chunk.classes.to(origin.device)
-            for b, (U, position) in enumerate(zip(filters, positions, strict=True)):
-                G = multiply(centred, U, start=1).flatten(1).index_select(1, position)
+            for b, (start, stop) in enumerate(pairwise(edges)):
+                part = projected.narrow(first + 1, start, stop - start)
+                G = multiply(part, filters[b], skip=[first], start=1).flatten(1)
+                G = G.index_select(1, positions[b])
                 scatters.append(gram((G - means[b].index_select(0, classes)).T * roots[b]))
             yield scatters
 

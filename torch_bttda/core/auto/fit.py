@@ -37,7 +37,7 @@ from torch_bttda.data.trials import Trials, trials_in_memory
 # The share of the discriminant's energy that each truncation of its ranks may discard.
 TRUNCATION = 0.01
 # The blocks may have as many features as there are trials, within these limits.
-MIN_FEATURES, MAX_FEATURES, FEATURES_PER_CLASS = 96, 2048, 12
+MIN_FEATURES, MAX_FEATURES, FEATURES_PER_CLASS = 256, 2048, 12
 # The calibration counts a trial in full up to this many times the median power.
 OUTLIER = 4.0
 
@@ -61,7 +61,7 @@ class _Products(NamedTuple):
 
 
 def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks = ()) -> AutoFit:
-    """Fit blocks and a calibrated head without settings, in five passes over the trials.
+    """Fit blocks and a calibrated head without settings.
 
     Parameters
     ----------

@@ -24,13 +24,16 @@ from torch_bttda.core.auto.folds import (
 from torch_bttda.core.regularization import oas
 from torch_bttda.core.tensor import Factors, eigh, multiply, reciprocal, scatter
 from torch_bttda.data.devices import to_device, to_host, widen
-from torch_bttda.data.trials import Trials
+from torch_bttda.data.trials import CACHED_VALUES, Trials
 
 # A mode's correlations are shrunk by LEAST + SLOPE * size / fibres, up to MOST.
 LEAST_SHRINKAGE, SHRINKAGE_SLOPE, MOST_SHRINKAGE = 0.02, 6.0, 0.5
 # All modes are updated from the same pass, and each would remove the correlations that they share.
 # So the first update takes only this power of the whitening.
 DAMPING = 0.6
+# Simultaneous updates of three modes or more converge slowly. But each step is a pass, so only
+# trials that are few enough to be kept in memory get more steps, wherever they come from.
+N_STEPS, N_STEPS_IF_CACHED = 2, 4
 # The correction for leverage grows without bound near 1, where it is no longer accurate.
 MAX_LEVERAGE = 0.95
 # The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
@@ -101,21 +104,45 @@ class WhitenedTrials(NamedTuple):
     counts: Tensor
 
 
-class _FirstEstimate(NamedTuple):
-    """What the first pass gives. Whitened by it, the median trial has a mean square of about 1."""
+class _Estimate(NamedTuple):
+    """Where a step starts. Whitened by it, the median trial has a mean square of about 1."""
 
-    locator: Locator
     mean: Tensor
-    whitening: list[Tensor]
-    inverse: list[Tensor]  # takes whitened trials to trials that are multiplied by `gains`
+    modes: list[ModeNoise]
+    whitening: list[Tensor]  # of trials whose first mode has been multiplied by `gains`
     gains: Tensor
+
+    @property
+    def filters(self) -> list[Tensor]:
+        """The whitening of the trials as they are."""
+        return [self.gains[:, None] * self.whitening[0], *self.whitening[1:]]
+
+    @property
+    def inverse(self) -> list[Tensor]:
+        """What undoes `whitening`. Entries that never vary make it singular, and stay zero."""
+        return [
+            torch.linalg.inv(L + (mode.deviations == 0).double().diag()) * (mode.deviations > 0)
+            for L, mode in zip(self.whitening, self.modes, strict=True)
+        ]
 
 
 def whiten(trials: Trials) -> WhitenedTrials:
-    """Estimate the noise model by two steps of the flip-flop algorithm, with one pass for each."""
-    first = _first_estimate(trials)
-    n_classes, origin = len(trials.sizes), trials.like(first.mean)
-    filters = [trials.like(L) for L in first.whitening]
+    """Estimate the noise model by the flip-flop algorithm, with one pass for each step."""
+    n_steps = N_STEPS
+    if len(trials.shape) > 2 and trials.n_trials * trials.example.numel() <= CACHED_VALUES:
+        trials, n_steps = trials if trials.resident else trials.kept(), N_STEPS_IF_CACHED
+    locator, estimate = _first_estimate(trials)
+    for _ in range(n_steps - 1):
+        data, estimate = _next_estimate(trials, locator, estimate)
+    return data
+
+
+def _next_estimate(
+    trials: Trials, locator: Locator, last: _Estimate
+) -> tuple[WhitenedTrials, _Estimate]:
+    """Measure the robust weights and every mode's scatter, on trials that `last` whitens."""
+    n_classes, origin = len(trials.sizes), trials.like(last.mean)
+    filters = [trials.like(L) for L in last.filters]
     columns = Columns()
 
     def measure() -> Iterator[list[Tensor]]:
@@ -123,7 +150,7 @@ def whiten(trials: Trials) -> WhitenedTrials:
         size = N_FOLDS * n_classes, origin.numel()
         sums = torch.zeros(size, dtype=torch.float64, device=trials.sums_device)
         scatters = [sums.new_zeros(D, D) for D in trials.shape]
-        for chunk in first.locator.read(trials):
+        for chunk in locator.read(trials):
             centred = chunk.X - origin
             E = multiply(centred, filters, start=1)
             robust = (squared_norms(E) / origin.numel()).clamp(min=1).reciprocal()
@@ -136,31 +163,33 @@ def whiten(trials: Trials) -> WhitenedTrials:
 
     sums, *scatters = (total.cpu() for total in trials.total(measure()))
     indices, cells, sample_weights, robust = columns.gathered(trials)
-    # The median trial counts in full, even if the first estimate was too low for its power.
+    # The median trial counts in full, even if the last estimate was too low for its power.
     typical = weighted_median(robust, sample_weights)
     weights = sample_weights * robust / typical
-    by_trial = robust.new_zeros(len(first.locator.assignment.folds))
+    by_trial = robust.new_zeros(len(locator.assignment.folds))
     by_trial[indices] = robust / typical
 
-    modes, whitening = _flip_flop_step(trials, scatters, first.inverse, 1.0)
+    modes, whitening = _flip_flop_step(trials, scatters, last.inverse, 1.0)
     variance = scatters[0].trace() / (typical * sample_weights.sum() * origin.numel())
-    whitening[0] = first.gains[:, None] * whitening[0] / variance.sqrt()
+    whitening[0] = whitening[0] / variance.sqrt()
 
     sums, counts = sums / typical, cells.bincount(weights, len(sums))
     shift = sums.sum(0) / counts.sum()
-    return WhitenedTrials(
+    estimate = _Estimate(to_host(origin) + shift.view(trials.shape), modes, whitening, last.gains)
+    data = WhitenedTrials(
         trials,
-        first.locator,
+        locator,
         by_trial,
         modes,
-        whitening,
-        mean=to_host(origin) + shift.view(trials.shape),
+        estimate.filters,
+        estimate.mean,
         sums=sums.addr_(counts, shift, alpha=-1).view(N_FOLDS, n_classes, *trials.shape),
         counts=counts.view(N_FOLDS, n_classes),
     )
+    return data, estimate
 
 
-def _first_estimate(trials: Trials) -> _FirstEstimate:
+def _first_estimate(trials: Trials) -> tuple[Locator, _Estimate]:
     """Estimate the mean and the covariances from trials that are scaled to unit length.
 
     That bounds the influence of any trial, before anything is known of their typical power.
@@ -178,13 +207,7 @@ def _first_estimate(trials: Trials) -> _FirstEstimate:
     identities = [torch.eye(D, dtype=torch.float64) for D in trials.shape]
     modes, whitening = _flip_flop_step(trials, scatters, identities, DAMPING)
     whitening[0] = whitening[0] * math.sqrt(mean.numel() / median)
-    # Entries that never vary make the filters singular, and stay zero either way.
-    inverse = [
-        torch.linalg.inv(L + (mode.deviations == 0).double().diag()) * (mode.deviations > 0)
-        for L, mode in zip(whitening, modes, strict=True)
-    ]
-    whitening[0] = gains[:, None] * whitening[0]
-    return _FirstEstimate(locator, mean, whitening, inverse, gains)
+    return locator, _Estimate(mean, modes, whitening, gains)
 
 
 def _spatial_sign_pass(

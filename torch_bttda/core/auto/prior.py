@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_bttda.core.auto.noise import ModeNoise, matrix_power
 from torch_bttda.core.batch import contract
 from torch_bttda.core.regularization import Toeplitz
-from torch_bttda.core.tensor import Factors, spectrum
+from torch_bttda.core.tensor import Factors, gram, spectrum
 
 N_SWEEPS = 2
 # The length scales of an ordered mode's Matérn kernels, in samples, beside no smoothing at all.
@@ -87,7 +87,8 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     Parameters
     ----------
     Z : Tensor, shape (batch, D1, ..., DK, classes - 1)
-        Signal plus independent noise of variance 1.
+        Signal plus independent noise of variance 1. Products of its size are taken in its type,
+        and everything else in float64.
     candidates : sequence of Tensor, shape (candidates, D_k, D_k)
         Each mode's `kernels`.
 
@@ -103,13 +104,13 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
     ]
     values = [values_k.expand(n_problems, -1) for values_k, _ in start]
     bases = [V.expand(n_problems, -1, -1) for _, V in start]
-    scales = torch.logspace(*SCALES, dtype=Z.dtype) / math.sqrt(Z[0, ..., 0].numel())
+    scales = torch.logspace(*SCALES, dtype=torch.float64) / math.sqrt(Z[0, ..., 0].numel())
     n_sweeps = N_SWEEPS if len(candidates) > 1 else 1  # a single mode has no others to learn from
     for k in list(reversed(range(len(candidates)))) * n_sweeps:
         others = [j for j in range(len(candidates)) if j != k]
-        fibres = contract(Z.movedim(k + 1, -2), [bases[j] for j in others])
+        fibres = contract(Z.movedim(k + 1, -2), [bases[j].to(Z.dtype) for j in others])
         fibres = fibres.reshape(n_problems, Z.shape[k + 1], n_contrasts, -1)
-        variances = _outer([Z.new_ones(n_problems, 1), *(values[j] for j in others)])
+        variances = _outer([scales.new_ones(n_problems, 1), *(values[j] for j in others)])
 
         evidence = _log_evidence(fibres, variances, *spectra[k], scales)
         posterior = evidence.flatten(1).softmax(1).view_as(evidence)
@@ -118,8 +119,10 @@ def fit_prior(Z: Tensor, candidates: Sequence[Tensor]) -> Prior:
         if len(candidates[k]) > 1:
             kernel_values, V = spectrum(torch.tensordot(posterior.sum(1), candidates[k], 1))
 
-        gains = _gain((scale * kernel_values)[:, :, None] * variances[:, None])
-        coordinates = (V.mT @ fibres.flatten(2)).view_as(fibres)
+        gains = _gain(
+            (scale * kernel_values).to(Z.dtype)[..., None] * variances.to(Z.dtype)[:, None]
+        )
+        coordinates = (V.mT.to(Z.dtype) @ fibres.flatten(2)).view_as(fibres)
         learnt = _contrast_covariance(coordinates, gains)
         values[k], rotation = spectrum(learnt.lerp(kernel_values.diag_embed(), KERNEL_SHARE))
         bases[k] = V @ rotation
@@ -134,11 +137,15 @@ def _log_evidence(
     `fibres` is (batch, D, contrasts, rest) in the other modes' eigenbases, where their prior has
     the `variances` (batch, rest). `values` and `vectors` are those of the kernels.
     """
-    energies = [(V.T @ fibres.flatten(2)).view_as(fibres).square_().sum(2) for V in vectors]
-    counts = torch.ones_like(variances)
+    counts, shares = torch.ones_like(variances), None
     if variances.shape[1] > N_BINS:
-        variances, shares = _binned(variances)
-        energies, counts = [energy @ shares for energy in energies], shares.sum(1)
+        variances, shares = _binned(variances, fibres.dtype)
+        counts = shares.sum(1)
+    energies, buffer = [], torch.empty_like(fibres.flatten(2))
+    for V in vectors.to(fibres.dtype):
+        squares = torch.matmul(V.T, fibres.flatten(2), out=buffer).square_().view_as(fibres)
+        energy = reduce(Tensor.add_, squares.unbind(2))
+        energies.append(energy.clone() if shares is None else energy @ shares)
     # The axes are (batch, scales, candidates, D, rest).
     total = (scales.view(-1, 1, 1, 1) * values[..., None] * variances[:, None, None, None]).add_(1)
     misfit = (torch.stack(energies, 1)[:, None] / total).sum((3, 4))
@@ -146,15 +153,15 @@ def _log_evidence(
     return (misfit + fibres.shape[2] * volume) / -2
 
 
-def _binned(variances: Tensor) -> tuple[Tensor, Tensor]:
+def _binned(variances: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
     """Return a logarithmic grid (batch, bins), and each variance's shares (batch, rest, bins).
 
     A variance is shared between its two nearest bins, so the result is continuous in the data.
     """
     step, largest = N_DECADES / (N_BINS - 1), variances.amax(1, keepdim=True)
     bins = torch.arange(N_BINS, dtype=variances.dtype)
-    positions = ((largest / variances).log10() / step).clamp(max=N_BINS - 1)
-    shares = (positions[..., None] - bins).abs_().neg_().add_(1).clamp_(min=0)
+    positions = ((largest / variances).log10() / step).clamp(max=N_BINS - 1).to(dtype)
+    shares = (positions[..., None] - bins.to(dtype)).abs_().neg_().add_(1).clamp_(min=0)
     return largest * 10 ** (-step * bins), shares
 
 
@@ -164,7 +171,7 @@ def _contrast_covariance(coordinates: Tensor, gains: Tensor) -> Tensor:
     Squaring the scatter favours its leading eigenvectors, which makes the ranks low.
     """
     filtered = (coordinates * gains.sqrt()[:, :, None]).flatten(2)
-    S, smoothing = _unit_diagonal(filtered @ filtered.mT), gains.mean(2).sqrt()
+    S, smoothing = _unit_diagonal(gram(filtered).double()), gains.mean(2).double().sqrt()
     return _unit_diagonal(S @ S * smoothing[:, None] * smoothing[:, :, None])
 
 
