@@ -154,6 +154,24 @@ def to_device(X: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     return X.to(dtype).to(device) if X.is_cpu else X.to(device).to(dtype)
 
 
+def copies_on(tensors: dict[str, Tensor], device: torch.device) -> dict[str, Tensor]:
+    """Return a contiguous copy of each tensor on a device, with one upload for each type.
+
+    A layer has dozens of tiny tensors, and every transfer makes the host wait for the device.
+    """
+    to_upload: dict[torch.dtype, dict[str, Tensor]] = {}
+    for name, tensor in tensors.items():
+        if tensor.is_cpu and device.type != "cpu":
+            to_upload.setdefault(tensor.dtype, {})[name] = tensor.detach()
+    there = dict(tensors)
+    for alike in to_upload.values():
+        packed, start = to_device(torch.cat([t.flatten() for t in alike.values()]), device), 0
+        for name, tensor in alike.items():
+            there[name] = packed[start : (start := start + tensor.numel())].view(tensor.shape)
+    layout = torch.contiguous_format
+    return {k: to_device(v.detach(), device).clone(memory_format=layout) for k, v in there.items()}
+
+
 def upload(chunk: Tensor, like: Tensor) -> Tensor:
     """Send a chunk to the device of `like`, in its type.
 

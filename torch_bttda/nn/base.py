@@ -17,6 +17,7 @@ from torch_bttda.data.arrays import as_floats, as_tensor, check_shape
 from torch_bttda.data.devices import (
     Device,
     check_device,
+    copies_on,
     raise_if_out_of_memory,
     streaming_if_short,
     to_device,
@@ -496,10 +497,8 @@ def _has_same_shapes(layer: FittedLayer, state: State) -> bool:
 
 def _install(layer: FittedLayer, state: State, device: torch.device) -> None:
     with torch.inference_mode(False):
-        layout = torch.contiguous_format
-        own = {k: v.detach().clone(memory_format=layout) for k, v in state.items()}
         # torch asks whether the names are taken, which must not start a fit.
-        Context().run(layer.register_state, {k: to_device(v, device) for k, v in own.items()})
+        Context().run(layer.register_state, copies_on(state, device))
     _remember_facts(layer, state)
 
 
