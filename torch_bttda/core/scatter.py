@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_bttda.core.batch import BatchSubset
-from torch_bttda.core.centred import MIN_CHUNK, CentredTrials, SweepProjector
+from torch_bttda.core.centred import CentredTrials, SweepProjector
 from torch_bttda.core.tensor import (
     Factors,
     gram,
@@ -25,8 +25,6 @@ from torch_bttda.core.tensor import (
 )
 from torch_bttda.data.devices import free_bytes
 from torch_bttda.data.trials import Trials
-
-__all__ = ["MIN_CHUNK"]
 
 # The bytes that a batch may read in one update on a CPU, hold on a CPU, and hold on a device.
 HOST_CACHE, HOST_MEMORY, DEVICE_MEMORY = 2**24, 2**28, 2**32

@@ -253,6 +253,12 @@ def spectrum(S: Tensor) -> tuple[Tensor, Tensor]:
     return values.flip(-1).clamp_(min=0), vectors.flip(-1)
 
 
+def matrix_power(S: Tensor, power: float, ridge: float = 0.0) -> Tensor:
+    """Return a power of a covariance matrix, after adding `ridge` to its diagonal."""
+    values, vectors = eigh(S)
+    return (vectors * (values.clamp(min=0) + ridge) ** power) @ vectors.T
+
+
 def _solve_in_groups(solve: Callable[[Tensor], Sequence[Tensor]], matrices: Tensor) -> list[Tensor]:
     """Run an eigensolver where it is fastest, on at most `MAX_EIGH_BATCH` matrices at a time."""
     placed, batch_shape = for_solver(matrices), matrices.shape[:-2]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import one_hot
 
-from torch_bttda.core.tensor import eigh
+from torch_bttda.core.tensor import matrix_power
 from torch_bttda.data.arrays import signal_shape
 from torch_bttda.data.devices import to_device, to_host, widen
 from torch_bttda.data.trials import Trials
@@ -72,7 +72,8 @@ class ReferenceCovariance(NamedTuple):
 
         The factor undoes that of `FilterBank.spectra`, so that white noise gets a variance of 1.
         """
-        return 2 * _power(self.correlation, -1 / 2) * inverse_root(self.deviations.square())
+        gains = inverse_root(self.deviations.square())
+        return 2 * matrix_power(self.correlation, -1 / 2, RIDGE) * gains
 
     @property
     def deviations(self) -> Tensor:
@@ -141,7 +142,7 @@ def lost_variance(source: ReferenceCovariance, target: ReferenceCovariance) -> T
     if is_lost.any() and len(whitening):
         residual = (target.correlation - colouring @ colouring.T)[is_lost][:, is_lost]
         rows = torch.arange(len(residual), device=matrix.device) % len(whitening)
-        matrix[is_lost] = _power(residual, 1 / 2, ridge=0) @ whitening[rows]
+        matrix[is_lost] = matrix_power(residual, 1 / 2) @ whitening[rows]
     return target.deviations[:, None] * matrix
 
 
@@ -156,8 +157,8 @@ def _whitening_and_colouring(
     gains = inverse_root(source.deviations.square()).diag()[is_live]
     covariances = (wanted + RIDGE * identity_like(wanted))[:, is_live]
     return (
-        _power(found[is_live][:, is_live], -1 / 2) @ gains,
-        covariances @ _power(wanted[is_live][:, is_live], -1 / 2),
+        matrix_power(found[is_live][:, is_live], -1 / 2, RIDGE) @ gains,
+        covariances @ matrix_power(wanted[is_live][:, is_live], -1 / 2, RIDGE),
     )
 
 
@@ -166,10 +167,3 @@ def aligned(X: Tensor, matrix: Tensor) -> Tensor:
     n_channels = matrix.shape[-1]
     flat = X.reshape(X.shape[0], n_channels, X.shape[1:].numel() // n_channels)
     return (matrix.to(X.dtype) @ flat).reshape(X.shape)
-
-
-def _power(correlation: Tensor, exponent: float, ridge: float = RIDGE) -> Tensor:
-    """Return a matrix power of a correlation matrix, after adding a ridge to its diagonal."""
-    values, vectors = eigh(correlation + ridge * identity_like(correlation))
-    power: Tensor = vectors * values.clamp(min=0) ** exponent @ vectors.T
-    return power

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.scatter import MIN_CHUNK
+from torch_bttda.core.centred import MIN_CHUNK
 from torch_bttda.data.devices import chunk_size, widen
 from torch_bttda.data.distributed import all_gather
 from torch_bttda.data.trials import Trials, regroup

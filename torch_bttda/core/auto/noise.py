@@ -22,7 +22,7 @@ from torch_bttda.core.auto.folds import (
     with_sample_weights,
 )
 from torch_bttda.core.regularization import oas
-from torch_bttda.core.tensor import Factors, eigh, multiply, reciprocal, scatter
+from torch_bttda.core.tensor import Factors, matrix_power, multiply, reciprocal, scatter
 from torch_bttda.data.devices import to_device, to_host, widen
 from torch_bttda.data.trials import CACHED_VALUES, Trials
 
@@ -259,12 +259,6 @@ def _flip_flop_step(
         L = modes[-1].whitening(power)
         whitening.append(L * (whitened.trace() / (L * (S @ L)).sum()).sqrt())
     return modes, whitening
-
-
-def matrix_power(S: Tensor, power: float) -> Tensor:
-    """Return a power of a symmetric positive definite matrix."""
-    values, vectors = eigh(S)
-    return (vectors * values**power) @ vectors.T
 
 
 def weighted(X: Tensor, factors: Tensor) -> Tensor:

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.noise import ModeNoise, matrix_power
+from torch_bttda.core.auto.noise import ModeNoise
 from torch_bttda.core.batch import contract
 from torch_bttda.core.regularization import Toeplitz
-from torch_bttda.core.tensor import Factors, gram, spectrum
+from torch_bttda.core.tensor import Factors, gram, matrix_power, spectrum
 
 N_SWEEPS = 2
 # The length scales of an ordered mode's Matérn kernels, in samples, beside no smoothing at all.
