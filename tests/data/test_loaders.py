@@ -24,6 +24,16 @@ def assert_fits_as_in_memory(loader, X, y, tolerance=1e-7, **options):
     assert (found(X) - expected(X)).abs().max() < tolerance * expected(X).std()
 
 
+def test_a_stream_may_refill_one_buffer(dataset):
+    class Refilled:
+        def __iter__(self):
+            buffer = torch.empty_like(dataset[:20][0])
+            for X, y in data.DataLoader(dataset, 20):
+                yield buffer[: len(X)].copy_(X), y
+
+    assert_fits_as_in_memory(Refilled(), *dataset.tensors)
+
+
 class Stream(data.IterableDataset):
     def __init__(self, trials):
         self.trials = trials

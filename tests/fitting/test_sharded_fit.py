@@ -42,6 +42,16 @@ def head_logits(*data, **options):
     return BTTDAHead().fit(*data, **options)(trials().tensors[0])
 
 
+def three_modes(dataset):
+    """The automatic fit keeps such trials in memory, where each process has only its own."""
+    X, y = dataset.tensors
+    return TensorDataset(X.view(-1, 4, 4, 6), y)
+
+
+def three_mode_logits(*data):
+    return BTTDAHead().fit(*data)(three_modes(trials()).tensors[0])
+
+
 def aligned_logits(rank=None, cut=0, kind="layers"):
     """Fit three subjects, of which a shard may hold a part, or nothing."""
     X, y = trials().tensors
@@ -91,6 +101,7 @@ AUTOMATIC = {
 GROUPED = [(0, "layers"), (20, "layers"), (20, "erp"), (20, "imagery")]
 OTHERS = {
     **{str(case): lambda d, rank, case=case: aligned_logits(rank, *case) for case in GROUPED},
+    "three modes": lambda d, rank: three_mode_logits(shard(three_modes(d), rank, 81)),
     "more features than trials": lambda d, rank: logits(padded(d), theta=0.9),
     "each on its own": lambda d, rank: logits(padded(d), distributed=False),
     "NaN": with_nan,
@@ -132,6 +143,7 @@ def test_every_rank_ends_with_the_model_of_one_process(tmp_path):
     expected = dict.fromkeys(SHARDED, logits(*trials().tensors))
     expected |= dict.fromkeys(AUTOMATIC, head_logits(*trials().tensors))
     expected |= {str(case): aligned_logits(None, *case) for case in GROUPED}
+    expected["three modes"] = three_mode_logits(*three_modes(trials()).tensors)
     expected["more features than trials"] = logits(*trials().tensors, theta=0.9)
     torch.testing.assert_close({name: first[name] for name in expected}, expected)
     assert [name for name in expected if not torch.equal(first[name], second[name])] in (

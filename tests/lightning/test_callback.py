@@ -752,3 +752,16 @@ def test_a_project_that_imports_pytorch_lightning(fitted):
     callbacks = [pl.callbacks.WeightAveraging(use_buffers=False), FitLayers(refit_every=1)]
     pl.Trainer(callbacks=callbacks, **quiet).fit(module, loader())
     assert_same_function(module.net, fitted, X)
+
+
+def test_a_loader_may_refill_one_buffer():
+    X, y = trials(160)
+    buffers = torch.empty_like(X[:32]), torch.empty_like(y[:32])
+
+    def collate(rows):
+        columns = zip(*rows, strict=True)
+        return [torch.stack(rows, out=out) for rows, out in zip(columns, buffers, strict=True)]
+
+    module = Users(decoder(trainable=True), lr=0.0)
+    trainer(FitLayers()).fit(module, loader(X, y, collate_fn=collate))
+    assert_same_function(module.net, fit_layers(decoder(), X, y), X)

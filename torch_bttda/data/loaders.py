@@ -97,7 +97,8 @@ class Batches:
                 counts.update(labels.tolist())
                 if self._group_key is not None:
                     groups += as_groups(groups_of(batch, self._group_key), len(X)).tolist()
-                yield X, labels
+                # A fit holds several batches at a time, and a stream may refill one buffer.
+                yield X if isinstance(self._loader, list | tuple) else X.clone(), labels
             n_trials += len(X)
         if self._counts is not None and self._counts.total() != n_trials:
             raise ValueError(

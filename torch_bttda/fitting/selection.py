@@ -122,12 +122,20 @@ class Selection:
 
 
 def kept_if_small(batches: Iterable[Any]) -> list[Any]:
-    """Return batches as a list to spare further passes, or an empty list if they are too large."""
-    kept, n_values = [], 0
+    """Return batches as a list to spare further passes, or an empty list if they cannot be kept.
+
+    They cannot if they are too large, or if their source refills the same memory for each.
+    """
+    kept, n_values, addresses = [], 0, set()
     for batch in batches:
         size = sum(map(torch.numel, tensors_in(batch)))
         if not size or (n_values := n_values + size) > CACHED_VALUES:  # no tensors: size unknown
             return []
+        largest = max(tensors_in(batch), key=torch.numel)
+        if largest.layout == torch.strided and (largest.is_cpu or largest.is_cuda):
+            if largest.data_ptr() in addresses:
+                return []
+            addresses.add(largest.data_ptr())
         kept.append(batch)
     return kept
 
