@@ -200,12 +200,13 @@ def test_a_sessions_folds_are_fitted_at_once_as_each_would_be_alone(monkeypatch)
     results = []
     spy = Mock(side_effect=lambda *args: results.extend(fit_each(*args)) or results)
     monkeypatch.setattr(folds, "fit_each", spy)
-    run(decoders=["torch_bttda.BTTDAClassifier"])
+    # In white noise, a second filter would hang on a near tie, which magnifies rounding errors.
+    models = "--models={A: {class_path: torch_bttda.BTTDAClassifier, init_args: {ranks: 1}}}"
+    run(models, decoders=["A"])
     assert spy.call_count == 1 and len(results) == 5
     X, y, cv = arrays["X"], arrays["y"], StratifiedKFold(5, shuffle=True, random_state=42)
-    expected = cross_val_predict(BTTDAClassifier(), X, y, cv=cv, method="predict_proba")
-    found = probabilities("torch_bttda.BTTDAClassifier", "s0")
-    np.testing.assert_allclose(found, expected, atol=1e-6)
+    expected = cross_val_predict(BTTDAClassifier(ranks=1), X, y, cv=cv, method="predict_proba")
+    np.testing.assert_allclose(probabilities("A", "s0"), expected, atol=1e-6)
 
 
 def test_each_kind_of_model_learns_by_its_import_path():
