@@ -80,7 +80,8 @@ def install(environment, extra, pins):
     if not (exists or succeeds(*UV, "venv", "--python", sys.executable, environment)):
         return False
     options = ["--python", environment, "--upgrade", "--exact", "--editable", f".[{extra},dev]"]
-    return succeeds(*UV, "pip", "install", *options, *pins)
+    # On Python 3.11, torch 2.9 compiles only with the setuptools that Python's own venv brings.
+    return succeeds(*UV, "pip", "install", *options, "setuptools", *pins)
 
 
 def main(age, folder, *pytest_options):

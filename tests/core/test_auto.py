@@ -151,10 +151,10 @@ def test_smoothing_pays_for_a_smooth_signal_in_white_noise(ordered):
 def test_any_order_and_number_of_classes(shape, n_classes):
     y, means = torch.arange(1400) % n_classes, draw(n_classes, *shape, seed=1)
     X = draw(1400, *shape) + means[y] * 3 / means[0].numel() ** 0.5
-    flat = X.flatten(1)
-    lda = LinearDiscriminantAnalysis("lsqr", "auto").fit(flat[:280], y[:280])
+    flat, labels = X.flatten(1).numpy(), y.numpy()
+    lda = LinearDiscriminantAnalysis("lsqr", "auto").fit(flat[:280], labels[:280])
     found = (BTTDAHead().fit(X[:280], y[:280])(X[280:]).argmax(1) == y[280:]).double().mean()
-    assert found > lda.score(flat[280:], y[280:]) - 0.04
+    assert found > lda.score(flat[280:], labels[280:]) - 0.04
 
 
 def test_many_trials_overrule_both_kronecker_products():

@@ -205,7 +205,7 @@ def _is_column_of_trials(X: Any) -> bool:
 
 def time_mode(trial_shape: Sequence[int]) -> int:
     """Return the last mode that is longer than 1."""
-    return max((mode for mode, size in enumerate(trial_shape) if size > 1), default=0)
+    return max([0, *(mode for mode, size in enumerate(trial_shape) if size > 1)])
 
 
 def with_length_of(found: Sequence[int], fitted: tuple[int, ...]) -> tuple[int, ...]:
