@@ -45,7 +45,7 @@ def test_trial_whitening_bounds_a_huge_artefact_in_float32():
 
 def test_stationary_covariance_entry_by_entry():
     noise = normal(7, 2, 5)
-    found = stationary.stationary_covariance(noise).reshape(2, 5, 2, 5)
+    found = stationary.block_toeplitz(stationary.lagged_covariances(noise)).reshape(2, 5, 2, 5)
     for a, s, b, t in np.ndindex(found.shape):
         pairs = [(u + s - t, u) for u in range(5) if 0 <= u + s - t < 5]
         total = sum(noise[:, a, i] @ noise[:, b, j] for i, j in pairs)

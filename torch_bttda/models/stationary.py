@@ -110,26 +110,33 @@ def _contrasts_and_covariance(X: Tensor, membership: Tensor) -> tuple[Tensor, Te
     """Return `weighted_contrasts`, and the regularised stationary within-class covariance."""
     (contrasts, sizes), weights = weighted_contrasts(X, membership), membership.sum(1)
     mean = weighted_sums(X, weights / weights.sum())
-    covariance = torch.zeros((), dtype=mean.dtype, device=mean.device)
+    lagged = torch.zeros((), dtype=mean.dtype, device=mean.device)
     for chunk, own in with_chunks(X, membership):
         weight = own.sum(1, keepdim=True)
         noise = chunk - mean - torch.tensordot(own / weight, contrasts, 1)
         noise = noise * weight.sqrt()[..., None]
-        covariance = covariance + len(chunk) / len(X) * stationary_covariance(noise)
+        lagged = lagged + len(chunk) / len(X) * lagged_covariances(noise)
+    covariance = block_toeplitz(lagged)
     ridge = 6 / math.sqrt(len(X)) * mean_diagonal(covariance) + 1e-10
     return contrasts, sizes, covariance + ridge * identity_like(covariance)
 
 
-def stationary_covariance(noise: Tensor) -> Tensor:
-    """Return the block-Toeplitz covariance of flattened trials, tapered over the lags."""
-    n_trials, n_channels, n_times = noise.shape
+def lagged_covariances(noise: Tensor) -> Tensor:
+    """Return the channels' covariance at each lag, tapered: (times, channels, channels)."""
+    n_trials, _, n_times = noise.shape
     # Padding to twice the length keeps the lags from wrapping around.
     spectra = torch.fft.rfft(noise, 2 * n_times).permute(2, 1, 0).contiguous()
     lagged = torch.fft.irfft(spectra @ spectra.mH, dim=0)[:n_times]
     taper = (1 - steps(n_times).to(noise.device) / n_times)[:, None, None] / (n_trials * n_times)
-    later = lagged * taper
-    blocks = torch.cat([later[1:].flip(0).mT, later])
-    times = torch.arange(n_times, device=noise.device)
+    tapered: Tensor = lagged * taper
+    return tapered
+
+
+def block_toeplitz(lagged: Tensor) -> Tensor:
+    """Return the covariance of flattened stationary trials, given their `lagged_covariances`."""
+    n_times, n_channels, _ = lagged.shape
+    blocks = torch.cat([lagged[1:].flip(0).mT, lagged])
+    times = torch.arange(n_times, device=lagged.device)
     covariance = blocks[times[:, None] - times + n_times - 1]
     return covariance.permute(2, 0, 3, 1).reshape(n_channels * n_times, -1)
 
