@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from torch_bttda.checks import is_count, needs_extra, require
-from torch_bttda.interpret.contrasts import Contrasts, by_name, channel_info, has_positions
+from torch_bttda.interpret.axes import channel_info, has_positions
+from torch_bttda.interpret.contrasts import Contrasts, by_name
 from torch_bttda.interpret.curves import BlockCurves
 from torch_bttda.interpret.patterns import Patterns
 

@@ -53,10 +53,10 @@ def test_signatures():
         "BlockCurves": "*thetas *scores *nmse *scoring",
         "Contrasts": "*blocks *grand_average *classes *ch_names *sfreq *tmin *freqs *unit *info",
         "Patterns": "*power *bands *periods *waveform *classes *sfreq *ch_names *tmin *unit *info",
-        "decoder_patterns": "decoder X *classes *sfreq *tmin *ch_names *unit",
+        "decoder_patterns": "decoder X *classes *sfreq *tmin *ch_names *unit *groups *group_key",
         "plot_patterns": "patterns",
         "block_curves": "search X y groups",
-        "class_contrasts": "model X y *classes *sfreq *tmin *ch_names *freqs *unit",
+        "class_contrasts": "model X y *classes *sfreq *tmin *ch_names *freqs *unit *groups",
         "plot_block_curves": "curves *axes",
         "plot_contrasts": "contrasts *max_blocks",
     }

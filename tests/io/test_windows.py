@@ -7,7 +7,12 @@ import mne
 import numpy as np
 import pytest
 import torch
-from braindecode.datasets import BaseConcatDataset, RawDataset
+from braindecode.datasets import (
+    BaseConcatDataset,
+    RawDataset,
+    create_from_mne_epochs,
+    create_from_X_y,
+)
 from braindecode.preprocessing import create_fixed_length_windows, create_windows_from_events
 from lightning_kit import isolated, trainer  # noqa: F401
 from torch import nn
@@ -190,13 +195,13 @@ def test_a_net_gets_its_own_channels_and_is_warned_of_another_rate():
 
 def test_interpretation():
     dataset, model = cohort(), BTTDAClassifier(2).fit(X, Y)
-    for function, field, labels in [
-        (class_contrasts, "blocks", [Y]),
-        (decoder_patterns, "waveform", []),
+    for function, field, given in [
+        (class_contrasts, "blocks", {"y": Y}),
+        (decoder_patterns, "waveform", {"groups": GROUPS}),
     ]:
         for part in (model, model.module_):
             ours = function(part, dataset)
-            assert_same(getattr(ours, field), getattr(function(part, X, *labels), field))
+            assert_same(getattr(ours, field), getattr(function(part, X, **given), field))
             assert (ours.ch_names, ours.info.ch_names, ours.sfreq) == (NAMES, NAMES, RATE)
             assert ours.unit is None
 
@@ -323,3 +328,24 @@ def test_datasets_that_cannot_serve():
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             BTTDAClassifier(1).fit(dataset)
+
+
+@pytest.mark.parametrize("source", ["arrays", "epochs"])
+def test_datasets_of_channels_without_a_type_go_everywhere(source):
+    if source == "arrays":
+        windows = create_from_X_y(X, Y, drop_last_window=False, sfreq=RATE)
+    else:
+        events = np.c_[48 * np.arange(len(Y)), 0 * Y, Y]
+        epochs = mne.EpochsArray(X, mne.create_info(4, RATE), events)
+        assert_same(BTTDA(2).fit(epochs).transform(epochs), BTTDA(2).fit(X, Y).transform(X))
+        windows = create_from_mne_epochs([epochs], 48, 48, drop_last_window=False, preload=True)
+    decoder = ERPDecoder().fit(windows)
+    assert_same(decoder.predict_proba(windows), ERPDecoder(RATE).fit(X, Y).predict_proba(X))
+    assert_same(decoder_patterns(decoder, windows).power, decoder_patterns(decoder, X).power)
+    model, trials = fit_layers(plain_model(), windows), torch.from_numpy(X)
+    assert_same(model(trials), fit_layers(plain_model(), X, Y)(trials))
+    assert_same(class_contrasts(model, windows).blocks, class_contrasts(model, X, Y).blocks)
+    assert class_contrasts(model, windows).info is None  # so that names give the positions
+    data = TrialsDataModule(windows, batch_size=len(X))
+    data.setup("predict")
+    assert_same(next(iter(data.predict_dataloader()))[0], X)

@@ -1,6 +1,6 @@
 """Differences between two classes, block by block."""
 
-import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,18 +13,19 @@ from torch_bttda.checks import needs_extra, require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import expand
 from torch_bttda.data.devices import chunk_size, to_device, to_host
-from torch_bttda.data.info import DataInfo, find_channels, typical_amplitude
+from torch_bttda.data.info import typical_amplitude
 from torch_bttda.estimators.base import read_labelled
 from torch_bttda.fitting.tracing import evaluating
+from torch_bttda.interpret.axes import channel_info, describe_axes
+from torch_bttda.interpret.subjects import aligning_layers, by_subject
 from torch_bttda.interpret.tracing import Model, open_model, trace
 from torch_bttda.io.epochs import mne_parts
 from torch_bttda.io.reading import as_recording, named_channels
-from torch_bttda.io.windows import each_chunk, is_windows, window_signals
+from torch_bttda.io.windows import each_chunk, is_windows, window_subjects
 from torch_bttda.nn.base import require_fit
 from torch_bttda.nn.standardize import in_input_units
 
 _VOLTS = {"mV": 1e-3, "µV": 1e-6, "\N{GREEK SMALL LETTER MU}V": 1e-6, "uV": 1e-6}
-_UNITS = {"eeg": "V", "ecog": "V", "seeg": "V", "dbs": "V", "mag": "T", "grad": "T/m"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -103,6 +104,7 @@ def class_contrasts(
     ch_names: Sequence[str] | None = None,
     freqs: Sequence[float] | None = None,
     unit: str | None = None,
+    groups: Any = None,
 ) -> Contrasts:
     """Send the difference of two classes' mean cores through each block's patterns.
 
@@ -124,6 +126,9 @@ def class_contrasts(
         What the axes and values of `X` mean, such as `unit="µV"`. Epochs bring their own.
     freqs : sequence of float, optional
         For an `X` of shape (trials, channels, frequencies, times).
+    groups : array of shape (trials,), optional
+        Each trial's subject, for a model that was fitted on aligned subjects. By default, those of
+        a dataset. A subject that the fit has not seen is aligned by its trials in `X`.
 
     Returns
     -------
@@ -131,11 +136,15 @@ def class_contrasts(
         Its `blocks` have shape (blocks, D1, ..., DK).
     """
     opened = open_model(model)
+    if aligning_layers(opened.module):
+        groups = window_subjects(X) if groups is None else groups
+    elif groups is not None:
+        warnings.warn("This model aligns no subjects, so groups have no effect.", stacklevel=2)
     if opened.reader is None:
-        recording = as_recording(X, y, fitted=named_channels(model, X), lazy=True)
+        recording = as_recording(X, y, groups=groups, fitted=named_channels(model, X), lazy=True)
         fitted = recording.info
     else:
-        recording, fitted = read_labelled(opened.reader, X, y)
+        recording, fitted = read_labelled(opened.reader, X, y, groups=groups)
         fitted.warn_if_other_unit(typical_amplitude(recording.X))
     trials, labels = recording.X, recording.codes_of(fitted)
     if recording.labels_are_events and np.asarray(classes).dtype.kind == "U":
@@ -143,7 +152,7 @@ def class_contrasts(
     pair = class_pair(labels, classes)
     with full_precision(), evaluating(opened.module):
         path = trace(opened, trials[:1])
-        reaching, grand_average = _differences(opened, trials, labels, pair)
+        reaching, grand_average = _differences(opened, trials, labels, pair, recording.groups)
         layer = opened.layer
         cores = layer.cores(to_device(reaching, path.reaching.device, path.reaching.dtype)[None])
         blocks = [
@@ -175,35 +184,6 @@ def by_name(contrasts: Contrasts) -> dict[str, np.ndarray]:
     return {"grand average": contrasts.grand_average, **blocks}
 
 
-def channel_info(result: Any, n_channels: int) -> Any:
-    """Return an `mne.Info`, with standard positions if it has none and all names are standard."""
-    import mne
-
-    rate = result.sfreq or 1.0
-    if result.info is None:
-        info = mne.create_info(result.ch_names or n_channels, rate, "eeg")
-    else:
-        info = result.info.copy()
-        with info._unlock():  # MNE has no public way to say that magnitudes were resampled
-            info["sfreq"] = rate
-    if set(info.get_channel_types()) == {"eeg"} and not has_positions(info):
-        is_renamed = "colin27_1005" in mne.channels.get_builtin_montages()  # in newer MNE
-        montage = mne.channels.make_standard_montage(
-            "colin27_1005" if is_renamed else "standard_1005"
-        )
-        names = {name.lower() for name in info["ch_names"]}
-        if len(names) == info["nchan"] and names <= {name.lower() for name in montage.ch_names}:
-            info.set_montage(montage, match_case=False, verbose="error")
-    return info
-
-
-def has_positions(info: Any) -> bool:
-    """Whether every channel has a place of its own."""
-    places = np.array([channel["loc"][:3] for channel in info["chs"]])
-    is_known = np.isfinite(places).all() and places.any(1).all()
-    return bool(is_known) and len(np.unique(places, axis=0)) == len(places)
-
-
 def class_pair(labels: np.ndarray, classes: Sequence[Any] | None) -> tuple[Any, Any]:
     """Return the two labels to compare: those asked for, or of two the higher and the lower."""
     present = np.unique(labels).tolist()
@@ -214,46 +194,21 @@ def class_pair(labels: np.ndarray, classes: Sequence[Any] | None) -> tuple[Any, 
 
 
 def _differences(
-    model: Model, X: Tensor, labels: np.ndarray, pair: tuple[Any, Any]
+    model: Model, X: Tensor, labels: np.ndarray, pair: tuple[Any, Any], groups: np.ndarray | None
 ) -> tuple[Tensor, Tensor]:
     """Return the difference of two classes' means at the layer, and before standardisation."""
     first, second = (labels == label for label in pair)
     weights = torch.from_numpy(first / first.sum() - second / second.sum())
     size = chunk_size(X[:1].new_empty(require_fit(model.layer)))
-    total = torch.zeros((), dtype=torch.float64)
-    for chunk, shares in zip(each_chunk(X, size), each_chunk(weights, size), strict=True):
-        path = trace(model, chunk)
-        both = torch.stack([to_host(path.reaching), to_host(path.unscaled)], 1)
-        total = total + torch.tensordot(shares, both, 1)
+
+    def weighted_sum(trials: Tensor, rows: Tensor) -> Tensor:
+        total = torch.zeros((), dtype=torch.float64)
+        chunks = each_chunk(trials, size), each_chunk(weights[rows], size)
+        for chunk, shares in zip(*chunks, strict=True):
+            path = trace(model, chunk)
+            both = torch.stack([to_host(path.reaching), to_host(path.unscaled)], 1)
+            total = total + torch.tensordot(shares, both, 1)
+        return total
+
+    total = torch.stack(by_subject(weighted_sum, model.module, X, groups)).sum(0)
     return total[0], total[1]
-
-
-def describe_axes(
-    X: Any, known: DataInfo, given: dict[str, Any], shape: Sequence[int]
-) -> dict[str, Any]:
-    """Return the fields that say what the axes mean: those given, or else those of the epochs."""
-    told = ("sfreq", "tmin", "ch_names", *["freqs"] * (len(shape) == 3))
-    axes = {name: value for name in told if (value := getattr(known, name)) is not None}
-    parts = (mne_parts(X) or window_signals(X)) if given["ch_names"] is None else []
-    places = find_channels(known.ch_names or [], parts[0].ch_names) if parts else []
-    if places and all(places):  # an adapted decoder may do without some of its channels
-        import mne
-
-        picks = [own[0] for own in places]
-        axes["info"] = mne.pick_info(parts[0].info, picks, verbose="error")
-        units = {_UNITS.get(kind) for kind in axes["info"].get_channel_types()}
-        # braindecode's users scale their recordings, mostly to microvolts, and MNE is not told.
-        is_known = len(units) == 1 and known.freqs is None and not is_windows(X)
-        axes["unit"] = units.pop() if is_known else None
-    axes |= {name: value for name, value in given.items() if value is not None}
-
-    if "sfreq" in axes:
-        require(0 < axes["sfreq"] < math.inf, "sfreq", "above 0", axes["sfreq"])
-    if "ch_names" in axes:
-        names = axes["ch_names"] = [str(name) for name in axes["ch_names"]]
-        require(len(names) == shape[0], "ch_names", f"{shape[0]} names", names)
-    if "freqs" in axes:
-        freqs = axes["freqs"] = np.array(axes["freqs"], float)
-        rule = f"one for each frequency of trials (channels, frequencies, times) = {tuple(shape)}"
-        require(len(shape) == 3 and freqs.shape == (shape[1],), "freqs", rule, freqs)
-    return axes

@@ -13,17 +13,21 @@ from torch_bttda.checks import require
 from torch_bttda.core.precision import full_precision
 from torch_bttda.core.tensor import median
 from torch_bttda.data.arrays import as_tensor, signal_shape
-from torch_bttda.data.batches import trials_of
-from torch_bttda.data.devices import chunk_size, split, to_device, to_host
+from torch_bttda.data.batches import groups_of, trials_of
+from torch_bttda.data.devices import chunk_size, split, to_host
 from torch_bttda.data.info import DataInfo
+from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import each_trial_once
 from torch_bttda.data.recording import Recording
 from torch_bttda.estimators.base import ModuleClassifier, fitted_info, run_module
 from torch_bttda.fitting.tracing import evaluating
 from torch_bttda.frontends.signals import Band, FilterBank
 from torch_bttda.frontends.whitening import channel_gains, trial_weights
-from torch_bttda.interpret.contrasts import class_pair, describe_axes
+from torch_bttda.interpret.axes import describe_axes
+from torch_bttda.interpret.contrasts import class_pair
+from torch_bttda.interpret.subjects import batches, by_subject
 from torch_bttda.io.reading import as_recording, gives_batches, named_channels
+from torch_bttda.io.windows import window_subjects
 from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.models.imagery import BROAD, CUE, RHYTHMS, ImageryNet
 from torch_bttda.nn.base import fitted_layers
@@ -71,6 +75,8 @@ def decoder_patterns(
     tmin: float | None = None,
     ch_names: Sequence[str] | None = None,
     unit: str | None = None,
+    groups: Any = None,
+    group_key: int | str | None = None,
 ) -> Patterns:
     """Regress each channel's waveform and band power on a model's log odds.
 
@@ -91,6 +97,12 @@ def decoder_patterns(
         The sampling rate in Hz, if neither the model nor `X` tells it. Band power needs it.
     tmin, ch_names, unit : optional
         What the axes and values of `X` mean. Epochs bring their own.
+    groups : array of shape (trials,), optional
+        Each trial's subject; by default, those of a dataset. The regression is within subjects. A
+        model that was fitted on aligned subjects reads each by its own map, and a subject that the
+        fit has not seen is aligned by its trials in `X`.
+    group_key : int or str, optional
+        For a loader, in place of `groups`: where a batch has them.
 
     Returns
     -------
@@ -105,10 +117,22 @@ def decoder_patterns(
     >>> decoder_patterns(decoder, data.X).power.shape
     (5, 8)
     """
-    trials, info, logits, labels = _decode(decoder, X)
+    if not isinstance(decoder, ModuleClassifier | nn.Module):
+        raise TypeError(
+            "decoder must be a classifier of this package or a module that returns logits, got "
+            f"{type(decoder).__name__}. Of a skorch classifier, pass its module_."
+        )
+    recording, info = _read(X, decoder, groups, group_key)
+    trials, module = recording.X, getattr(decoder, "module_", decoder)
+    with full_precision():
+        outputs = by_subject(
+            lambda own, rows: (rows, _logits(decoder, own)), module, trials, recording.groups
+        )
+    subjects, parts = zip(*outputs, strict=True)
+    logits = torch.cat(parts)[torch.cat(subjects).argsort()]
+    labels = _labels(decoder, logits.shape[1])
     pair = class_pair(labels, classes)
     first, second = map(labels.tolist().index, pair)
-    module = getattr(decoder, "module_", decoder)
     net = next((m for m in module.modules() if isinstance(m, DecoderNet)), None)
     if net is not None and net.input_shape != trials.shape[1:]:
         net = None  # it reads something else than these trials
@@ -119,11 +143,12 @@ def decoder_patterns(
     values = to_host(trials).reshape(len(trials), *shape)
     values = values - values.mean(2, keepdim=True) if is_signal else values
     by_channel = values.reshape(len(values), shape[0], -1)
-    slopes = _regression(logits[:, first] - logits[:, second], by_channel)
+    slopes = _regression(logits[:, first] - logits[:, second], by_channel, subjects)
     maps = _maps(net, shape[1], rate) if is_signal and rate else []
     power = values.new_zeros(len(maps), shape[0])
     for row, (band, start, stop) in enumerate(maps):
-        power[row] = slopes @ _decibels(values[..., start:stop], band, rate)
+        for rows in subjects:
+            power[row] += slopes[rows] @ _decibels(values[rows, :, start:stop], band, rate)
 
     given = {"sfreq": rate, "tmin": tmin, "ch_names": ch_names, "unit": unit}
     axes = describe_axes(X, replace(info, freqs=None), given, shape)
@@ -138,27 +163,59 @@ def decoder_patterns(
     )
 
 
-def _decode(model: Any, X: Any) -> tuple[Tensor, DataInfo, Tensor, np.ndarray]:
-    """Return the trials, what is known of them, their logits, and the logits' labels."""
-    if not isinstance(model, ModuleClassifier | nn.Module):
-        raise TypeError(
-            "decoder must be a classifier of this package or a module that returns logits, got "
-            f"{type(model).__name__}. Of a skorch classifier, pass its module_."
-        )
+def _read(
+    X: Any, model: Any, groups: Any, group_key: int | str | None
+) -> tuple[Recording, DataInfo]:
+    """Return trials that are matched to those of a model, and what is known of their axes."""
     fitted = fitted_info(model) if isinstance(model, ModuleClassifier) else None
-    recording = _read(X, fitted, model)
-    fitted = fitted or getattr(model, "input_info", None) or recording.info
-    trials, info = recording.X, recording.info if recording.info.ch_names else fitted
+    known = fitted or getattr(model, "input_info", None)
+    if gives_batches(X):
+        require(
+            groups is None, "groups", "left out for a loader, which takes group_key", "an array"
+        )
+        recording = _read_batches(X, group_key)
+        if known is not None and all(known.shape):
+            info = known if known.ch_names else recording.info
+            recording = replace(recording, X=recording.matched_to(known), info=info)
+    else:
+        require(group_key is None, "group_key", "left out for arrays, which take groups", group_key)
+        recording = as_recording(
+            X,
+            groups=window_subjects(X) if groups is None else groups,
+            fitted=fitted or named_channels(model, X),
+            owner=type(model).__name__,
+            labelled=False,
+        )
     rule = f"at least {MIN_TRIALS}"
-    require(len(trials) >= MIN_TRIALS, "The number of trials", rule, len(trials))
-    if isinstance(model, ModuleClassifier):
-        return trials, info, run_module(model, trials).double(), model.classes_
+    require(len(recording) >= MIN_TRIALS, "The number of trials", rule, len(recording))
+    return recording, recording.info if recording.info.ch_names else known or recording.info
 
-    like = next((p for p in model.parameters() if p.is_floating_point()), trials)
-    with full_precision(), evaluating(model):
-        # The copy keeps modules that work in place away from the caller's array.
-        chunks = (to_device(chunk.clone(), like.device, like.dtype) for chunk in split(trials, 64))
-        outputs = [model(chunk) for chunk in chunks]
+
+def _read_batches(loader: Any, group_key: int | str | None) -> Recording:
+    """Return all trials of a loader. That of a `TrialsDataModule` tells its axes and its groups."""
+    dataset = getattr(loader, "dataset", None)
+    told = getattr(dataset, "info", None)
+    if group_key is None and isinstance(told, DataInfo):
+        group_key = getattr(dataset, "group_key", None)
+    parts, groups = [], []
+    for batch in each_trial_once(loader) if isinstance(loader, DataLoader) else loader:
+        parts.append(as_tensor(trials_of(batch)).to("cpu", copy=True))  # a buffer may be refilled
+        if group_key is not None:
+            groups += as_groups(groups_of(batch, group_key), len(parts[-1])).tolist()
+    require(bool(parts), "The number of trials", f"at least {MIN_TRIALS}", 0)
+    recording = as_recording(torch.cat(parts), groups=groups or None)
+    if isinstance(told, DataInfo):
+        return replace(recording, info=replace(told, shape=recording.info.shape))
+    return recording
+
+
+def _logits(model: Any, X: Tensor) -> Tensor:
+    """Return (trials, classes) in float64 on the host."""
+    if isinstance(model, ModuleClassifier):
+        return run_module(model, X).double()
+    like = next((p for p in model.parameters() if p.is_floating_point()), X)
+    with evaluating(model):
+        outputs = [model(batch) for batch in batches(X, like)]
     if not isinstance(outputs[0], Tensor) or outputs[0].ndim not in (1, 2, 3):
         found = getattr(outputs[0], "shape", type(outputs[0]).__name__)
         raise ValueError(f"The module must return logits, (trials, classes), got {found}.")
@@ -166,30 +223,16 @@ def _decode(model: Any, X: Any) -> tuple[Tensor, DataInfo, Tensor, np.ndarray]:
     logits = logits.mean(2) if logits.ndim == 3 else logits.reshape(len(logits), -1)
     if not logits.isfinite().all():
         raise ValueError("The module's logits must be finite. Is X in the unit of its training?")
-    logits = nn.functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
-    # The module itself comes first, and then its layers from the last one back.
+    return nn.functional.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
+
+
+def _labels(model: Any, n_classes: int) -> np.ndarray:
+    """Return the labels of the logits: the model's, or else those of its last layer with any."""
+    if isinstance(model, ModuleClassifier):
+        return model.classes_
     parts: tuple[Any, ...] = (model, *reversed(fitted_layers(model)))
     known = (part.classes_ for part in parts if hasattr(type(part), "classes_"))
-    labels = next((own for own in known if len(own) == logits.shape[1]), None)
-    return trials, info, logits, np.arange(logits.shape[1]) if labels is None else labels
-
-
-def _read(X: Any, fitted: DataInfo | None, model: Any) -> Recording:
-    """Return trials that are matched to those of a model, as far as it knows them."""
-    if not gives_batches(X):
-        known = fitted or named_channels(model, X)
-        return as_recording(X, fitted=known, owner=type(model).__name__, labelled=False)
-    batches = each_trial_once(X) if isinstance(X, DataLoader) else X
-    parts = [as_tensor(trials_of(batch)).cpu() for batch in batches]
-    require(bool(parts), "The number of trials", f"at least {MIN_TRIALS}", 0)
-    recording = as_recording(torch.cat(parts))
-    told = getattr(getattr(X, "dataset", None), "info", None)  # that of a TrialsDataModule
-    if isinstance(told, DataInfo):
-        recording = replace(recording, info=replace(told, shape=recording.info.shape))
-    known = fitted or getattr(model, "input_info", None)
-    if known is None or not all(known.shape):
-        return recording
-    return Recording(recording.matched_to(known), known if known.ch_names else recording.info)
+    return next((own for own in known if len(own) == n_classes), np.arange(n_classes))
 
 
 def _maps(net: DecoderNet | None, n_times: int, sfreq: float) -> list[tuple[Band, int, int]]:
@@ -205,14 +248,21 @@ def _maps(net: DecoderNet | None, n_times: int, sfreq: float) -> list[tuple[Band
     ]
 
 
-def _regression(odds: Tensor, X: Tensor) -> Tensor:
-    """Return the trials' shares in a slope on the z-scored odds. Loud trials count less."""
-    weights = trial_weights(X * channel_gains(X)[:, None])
-    centred = odds - weights @ odds
+def _regression(odds: Tensor, X: Tensor, subjects: Sequence[Tensor]) -> Tensor:
+    """Return the trials' shares in a slope on the z-scored odds. Loud trials count less.
+
+    The odds are centred within each subject, whose rows are `subjects`. Otherwise whatever sets a
+    subject apart would enter the pattern, along with that subject's mean odds.
+    """
+    weights, centred = torch.empty_like(odds), torch.empty_like(odds)
+    for rows in subjects:
+        own = X if len(subjects) == 1 else X[rows]
+        shares = trial_weights(own * channel_gains(own)[:, None])
+        weights[rows], centred[rows] = shares * len(rows) / len(X), odds[rows] - shares @ odds[rows]
     deviation = (weights @ centred.square()).sqrt()
     if not deviation > 1e-6 * odds.abs().max():
         raise ValueError(
-            "The decoder's output must vary over X, but it is the same for all trials."
+            "The decoder's output must vary over X, but it is the same for all trials of a subject."
         )
     return weights * centred / deviation
 

@@ -124,11 +124,15 @@ def _with_zeros(data: np.ndarray, is_lost: np.ndarray) -> np.ndarray:
 
 
 def good_data_channels(epochs: Any) -> list[str]:
-    """Return the names of the data channels that are not marked bad, also of a `Raw`."""
+    """Return the names of the data channels that are not marked bad, also of a `Raw`.
+
+    If there is no data channel, those of type misc count: that is MNE's type for channels that were
+    given none, as by braindecode's `create_from_X_y`, and for ICA's sources.
+    """
     try:
         kinds = set(epochs.get_channel_types(only_data_chs=True)) - {"ref_meg"}
     except ValueError:
-        kinds = set()
+        kinds = {"misc"}
     names = [
         str(name)
         for name, kind in zip(epochs.ch_names, epochs.get_channel_types(), strict=True)

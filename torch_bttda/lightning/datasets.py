@@ -34,6 +34,11 @@ class TrialsDataset(Dataset[tuple[Any, ...]]):
     dtype: torch.dtype
     groups: list[str | int] | None = None
 
+    @property
+    def group_key(self) -> int | None:
+        """Where a batch has its groups, if it has any."""
+        return None if self.groups is None else GROUP_POSITION
+
     def __len__(self) -> int:
         return len(self.rows)
 

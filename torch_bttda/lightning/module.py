@@ -23,6 +23,7 @@ from torch_bttda.lightning.metrics import SCORES, ChanceTest, EpochScore
 from torch_bttda.lightning.options import CALLBACK_OPTIONS, FIT_OPTIONS, MODEL_OPTIONS
 from torch_bttda.nn.base import unfitted_layers
 from torch_bttda.nn.state import FORMAT_VERSION
+from torch_bttda.transfer.layers import is_adapted
 
 
 class _OwnFitLayers(FitLayers):
@@ -360,7 +361,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
             return
         datasets.warn_if_other_channels(loaders, self.input_info)
         layer = networks.alignment_of(self.model)
-        if layer is None or networks.is_adapted(self.model):
+        if layer is None or is_adapted(self.model):
             return
         batches = datasets.each_with_groups(loaders, self._group_key(), self._fitted_info())
         if any(all_gather(lambda: any(True for _ in batches))):
@@ -375,7 +376,7 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     def _groups(self, batch: Any, loader: Any, key: int | str | None) -> np.ndarray | None:
         """Return the groups that the model aligns. An adapted one takes all for its subject's."""
         has_groups = datasets.has_groups(batch, loader, key)
-        if not (has_groups or self._aligns) or networks.is_adapted(self.model):
+        if not (has_groups or self._aligns) or is_adapted(self.model):
             return None
         if not self._aligns:
             options.warn("This module was fitted without groups, so it does not align them.")

@@ -24,7 +24,6 @@ from torch_bttda.lightning.options import (
     NET_OPTIONS,
     listed,
 )
-from torch_bttda.models.decoder import Adaptation
 from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.imagery import ImageryNet
 from torch_bttda.nn.base import fitted_layers
@@ -100,15 +99,6 @@ def build_model(
 def alignment_of(model: nn.Module) -> Alignment | None:
     """Return the layer that aligns a model's groups, if it has one."""
     return next((layer for layer in model.modules() if isinstance(layer, Alignment)), None)
-
-
-def is_adapted(model: nn.Module) -> bool:
-    """Return whether a model has been adapted to a new subject."""
-    return any(
-        isinstance(layer, Adaptation) or (isinstance(layer, Alignment) and layer.is_adapted)
-        for layer in fitted_layers(model)
-        if layer.is_fitted
-    )
 
 
 def run(model: nn.Module, X: torch.Tensor, groups: Any) -> Any:

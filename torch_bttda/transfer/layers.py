@@ -31,7 +31,7 @@ from torch_bttda.fitting.plan import Plan
 from torch_bttda.frontends.alignment import Alignment, adapt_alignment
 from torch_bttda.io.reading import as_recording_for, gives_batches
 from torch_bttda.models.calibration import balancing_biases
-from torch_bttda.models.decoder import DecoderNet, require_statistics
+from torch_bttda.models.decoder import Adaptation, DecoderNet, require_statistics
 from torch_bttda.models.folds import held_out_scores
 from torch_bttda.nn.base import FittedLayer, Model, fitted_layers, require_fit, set_state
 from torch_bttda.nn.block import blocks_state
@@ -146,6 +146,15 @@ def _adapt_module(
     adapted = deepcopy(module, {id(module.model): model})
     adapted.input_info = replace(known, amplitude=used.amplitude, dead_channels=used.dead_channels)
     return adapted, adapted.input_info
+
+
+def is_adapted(model: nn.Module) -> bool:
+    """Return whether a model has been adapted to a new subject."""
+    return any(
+        isinstance(layer, Adaptation) or (isinstance(layer, Alignment) and layer.is_adapted)
+        for layer in fitted_layers(model)
+        if layer.is_fitted
+    )
 
 
 def is_unchanged(adapted: nn.Module, model: nn.Module) -> bool:
