@@ -248,6 +248,44 @@ def test_offsets_need_no_standardize():
     assert auc(head, (X_test + offsets).float(), y_test) == pytest.approx(expected, abs=0.01)
 
 
+@pytest.mark.parametrize("size", [10, 300])
+@pytest.mark.parametrize("kind", ["offsets", "offsets and slopes", "common mode"])
+def test_drift_and_common_mode_noise_do_not_bury_the_signal(kind, size):
+    """The peer is the same head on trials from which that noise has been projected out."""
+    y, time = torch.arange(2300) % 2, torch.linspace(-1, 1, 32).double()
+    X = draw(2300, 12, 32).cumsum(1) / 2
+    X += 0.12 * y[:, None, None] * draw(12, 1, seed=1) * (8 * time).cos()
+    if kind == "common mode":
+        noise, cleaned = draw(2300, 1, 32, seed=2), X - X.mean(1, keepdim=True)
+    else:
+        basis = torch.stack([time**0, time / 10])[: 1 if kind == "offsets" else 2]
+        noise, cleaned = (
+            draw(2300, 12, len(basis), seed=2) @ basis,
+            X - X @ basis.pinverse() @ basis,
+        )
+    found, peer = (
+        auc(BTTDAHead().fit(trials[:300], y[:300]), trials[300:], y[300:])
+        for trials in ((X + size * noise).float(), cleaned)
+    )
+    assert found > peer - 0.03 > 0.8
+
+
+def test_an_easy_class_leaves_the_others_their_blocks():
+    X, y = planted(3600, distance=1.5)
+    y[(is_easy := torch.arange(3600) % 3 == 0)] = 2
+    X[is_easy] += 5 * source(seed=12, latency=3)
+    head, hard = BTTDAHead().fit(X[:600], y[:600]), ~is_easy[600:]
+    logits = head(X[600:])
+    assert (logits.argmax(1) == 2).equal(~hard)
+    assert roc_auc_score(y[600:][hard], logits[hard].diff()[:, 0]) > norm.cdf(1.5 / 2**0.5) - 0.08
+
+
+def test_class_weights_move_only_the_odds():
+    X, y = planted(150, every=6)
+    weighted = BTTDAHead().fit(X, y, sample_weight=torch.tensor([0.6, 3.0]).double()[y])
+    torch.testing.assert_close(weighted(X).diff(), BTTDAHead().fit(X, y)(X).diff() + np.log(5))
+
+
 def test_weights_count_as_repeats():
     (X, y), repeats = planted(80), torch.arange(80) % 3 + torch.arange(80) % 5 // 3
     weighted = BTTDAHead().fit(X, y, sample_weight=repeats)
@@ -264,10 +302,10 @@ def test_groups_are_held_out_together():
     assert together(new).diff().std() < apart(new).diff().std() / 3
 
 
-@pytest.mark.parametrize("shape", [SHAPE, (6, 4, 5)], ids=str)
-def test_a_loader_is_read_at_most_six_times_and_gives_the_model_of_its_arrays(shape):
+@pytest.mark.parametrize(("shape", "drift"), [(SHAPE, 0), (SHAPE, 30), ((6, 4, 5), 0)], ids=str)
+def test_a_loader_is_read_at_most_six_times_and_gives_the_model_of_its_arrays(shape, drift):
     X, y = planted(60)
-    X = X.view(-1, *shape)
+    X = (X + drift * draw(60, 6, 1, seed=1)).view(-1, *shape)
 
     class Counting(DataLoader):
         passes = 0

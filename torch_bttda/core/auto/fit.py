@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -77,19 +78,23 @@ def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks =
         In float64 on the host.
     """
     check_modes(trials.shape)
+    priors = trials.priors
+    # As repeats, class weights would pass a rare class's noise off as signal.
+    if _has_only_class_weights(trials):
+        trials = replace(trials, weights=None)
     with one_thread_if(trials.n_trials * trials.example.numel() < 2**19):
         data = whiten(trials)
         candidates = [
             kernels(noise, looks_ordered(noise) if ordered is None else k in ordered)
             for k, noise in enumerate(data.modes)
         ]
-        W = fit_discriminants(data, candidates)
-        weights, cores = _decompose(W[0], data, ranks)
+        W, separation = fit_discriminants(data, candidates)
+        weights, cores = _decompose(W[0], separation, data, ranks)
         # The held-out trials took part in the whitening, so new trials will have larger scores.
         of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
         of_folds = expand(of_folds, data.whitening, start=2)
         moments, (scores, classes, counted) = _last_pass(data, weights, of_folds)
-        slope, bias = calibrate(scores, classes, trials.priors, counted)
+        slope, bias = calibrate(scores, classes, priors, counted)
         blocks, deviation = _fit_patterns(data, weights, moments)
     patterns = [block.patterns for block in blocks]
     head = Discriminant(slope * _after_deflation(cores, weights, patterns), bias)
@@ -103,8 +108,16 @@ def fit_auto_patterns(trials: Trials, weights: Sequence[Factors]) -> list[BlockF
     return _fit_patterns(data, weights, moments)[0]
 
 
+def _has_only_class_weights(trials: Trials) -> bool:
+    """Whether there are weights, and all trials of each class have the same."""
+    if trials.weights is None:
+        return False
+    if_equal = (trials.counts.square() / torch.tensor(trials.sizes).clamp(min=1)).sum()
+    return bool(trials.gather_weights().square().sum() <= if_equal * (1 + 1e-9))
+
+
 def _decompose(
-    W: Tensor, data: WhitenedTrials, given: BlockRanks
+    W: Tensor, separation: float, data: WhitenedTrials, given: BlockRanks
 ) -> tuple[list[Factors], list[Tensor]]:
     """Write the whitened discriminant, (classes, D1, ..., DK), as a sum of blocks.
 
@@ -113,7 +126,11 @@ def _decompose(
     coefficients, both for trials that are not whitened.
     """
     # Each class counts as much as it has trials, since the weights of a rare class are noisy.
-    balanced = weighted(W, data.counts.sum(0).sqrt())
+    balanced = weighted(W, (data.counts.sum(0) / data.counts.sum()).sqrt())
+    # A contrast counts only up to a separation of one deviation. Otherwise one easy class would
+    # have nearly all the energy, and what tells the others apart would be dropped as negligible.
+    energies, contrasts = spectrum(scatter(balanced, 0))
+    balanced = mode_product(balanced, contrasts / (separation * energies.sqrt()).clamp(min=1), 0)
     energies, sources = spectrum(scatter(balanced, 1))
     given = given[: len(energies)]  # blocks from the paper's solver may outnumber the sources
     n_blocks = len(given) or _rank(energies, TRUNCATION * float(energies.sum()))

@@ -6,6 +6,7 @@ discriminant that makes no difference, and every inner fold can share them witho
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -22,18 +23,22 @@ from torch_bttda.core.auto.folds import (
     with_sample_weights,
 )
 from torch_bttda.core.regularization import oas
-from torch_bttda.core.tensor import Factors, matrix_power, multiply, reciprocal, scatter
+from torch_bttda.core.tensor import Factors, multiply, reciprocal, scatter, spectrum
 from torch_bttda.data.devices import to_device, to_host, widen
 from torch_bttda.data.trials import CACHED_VALUES, Trials
 
 # A mode's correlations are shrunk by LEAST + SLOPE * size / fibres, up to MOST.
 LEAST_SHRINKAGE, SHRINKAGE_SLOPE, MOST_SHRINKAGE = 0.02, 6.0, 0.5
+# Shrinkage would bury the EEG under drift or common-mode noise that has nearly all of a mode's
+# variance. So up to two leading components are first scaled down to DOMINANCE times the variance of
+# all the others, but no further than rounding error allows.
+N_DOMINANT, DOMINANCE, MAX_ATTENUATION = 2, 4.0, 1e6
 # All modes are updated from the same pass, and each would remove the correlations that they share.
 # So the first update takes only this power of the whitening.
 DAMPING = 0.6
-# Simultaneous updates of three modes or more converge slowly. But each step is a pass, so only
-# trials that are few enough to be kept in memory get more steps, wherever they come from.
-N_STEPS, N_STEPS_IF_CACHED = 2, 4
+# Simultaneous updates converge slowly with a dominant component, and with three modes or more. Each
+# step is a pass, so the latter alone earns more steps only if the trials can be kept in memory.
+N_STEPS, N_STEPS_IF_SLOW = 2, 4
 # The correction for leverage grows without bound near 1, where it is no longer accurate.
 MAX_LEVERAGE = 0.95
 # The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
@@ -43,37 +48,77 @@ SAME = 1e-26
 
 
 class ModeNoise(NamedTuple):
-    """One mode's noise: its deviations (D,), and its correlations (D, D) as measured and shrunk."""
+    """One mode's noise, as deviations and the spectrum of the correlations.
+
+    Attributes
+    ----------
+    deviations : Tensor, shape (D,)
+        0 for entries that never vary.
+    values, vectors : Tensor, shapes (D,) and (D, D)
+        The spectrum of the correlations after `gains` have scaled dominant components down.
+    gains : Tensor, shape (D,)
+        The factor of each eigenvector's amplitude. All are 1 unless a component is dominant.
+    shrinkage, n_fibres : float
+    """
 
     deviations: Tensor
-    correlations: Tensor
-    shrunk: Tensor
+    values: Tensor
+    vectors: Tensor
+    gains: Tensor
     shrinkage: float
     n_fibres: float
 
     @classmethod
     def of(cls, S: Tensor, n_fibres: float, rounding: float) -> "ModeNoise":
-        """Return the noise of a mode's scatter. Entries that never vary get a deviation of 0."""
-        variances, size = S.diagonal(), len(S)
+        """Return the noise of a mode's scatter."""
+        variances = S.diagonal()
         deviations = torch.where(variances > rounding**2 * variances.max(), variances, 0.0).sqrt()
-        gains = reciprocal(deviations)
-        R = (S * gains * gains[:, None]).fill_diagonal_(1)
+        scales, size = reciprocal(deviations), deviations.count_nonzero().double()
+        measured, vectors = spectrum(S * scales * scales[:, None])
+        rest = measured[min(N_DOMINANT, int(size) // 4) :].sum()
+        limit = (DOMINANCE * rest).clamp(min=size / MAX_ATTENUATION)
+        gains = (limit / measured).clamp(max=1).sqrt()
+        gains *= (measured.sum() / (measured * gains**2).sum()).sqrt()
+        values = measured * gains**2
         # The rule is stronger than OAS on correlated modes, where OAS counts every fibre as an
         # independent sample. On uncorrelated modes OAS is the stronger, and rightly so.
-        by_rule = min(LEAST_SHRINKAGE + SHRINKAGE_SLOPE * size / n_fibres, MOST_SHRINKAGE)
-        by_oas = oas(R.trace(), R.square().sum(), R.new_tensor(n_fibres), R.new_tensor(size))
-        shrinkage = max(by_rule, float(by_oas))
-        return cls(deviations, R, (R * (1 - shrinkage)).fill_diagonal_(1), shrinkage, n_fibres)
+        by_rule = min(LEAST_SHRINKAGE + SHRINKAGE_SLOPE * len(S) / n_fibres, MOST_SHRINKAGE)
+        by_oas = oas(values.sum(), values.square().sum(), S.new_tensor(n_fibres), size)
+        return cls(deviations, values, vectors, gains, max(by_rule, float(by_oas)), n_fibres)
+
+    @property
+    def has_dominant_component(self) -> bool:
+        """Whether a component has been scaled down."""
+        return bool(self.gains[0] < self.gains[-1])
+
+    @property
+    def correlations(self) -> Tensor:
+        """The correlations before shrinkage, (D, D)."""
+        return self._matrix(self.values)
 
     @property
     def leverage(self) -> float:
         """The share by which the whitening shrinks its own fibres more than new ones."""
-        freedom = (1 - self.shrinkage) * torch.linalg.solve(self.shrunk, self.correlations).trace()
-        return min(float(freedom) / self.n_fibres, MAX_LEVERAGE)
+        return min((1 - self.shrinkage) * self.whitened_trace(1.0) / self.n_fibres, MAX_LEVERAGE)
 
-    def whitening(self, power: float = 1.0) -> Tensor:
+    def shrunk(self, power: float) -> Tensor:
+        """Return a power of the shrunk correlations, (D, D)."""
+        return self._matrix(self._shrunk_values() ** power)
+
+    def whitening(self, power: float) -> Tensor:
         """Return the symmetric whitening of the z-scored mode, or a power of it, as filters."""
-        return matrix_power(self.shrunk, -power / 2) * reciprocal(self.deviations)[:, None]
+        of_correlations = self._matrix(self.gains * self._shrunk_values() ** (-power / 2))
+        return of_correlations * reciprocal(self.deviations)[:, None]
+
+    def whitened_trace(self, power: float) -> float:
+        """Return the trace of the mode's scatter after `whitening(power)`."""
+        return float((self.values / self._shrunk_values() ** power).sum())
+
+    def _shrunk_values(self) -> Tensor:
+        return self.values * (1 - self.shrinkage) + self.shrinkage
+
+    def _matrix(self, values: Tensor) -> Tensor:
+        return (self.vectors * values) @ self.vectors.T
 
 
 class WhitenedTrials(NamedTuple):
@@ -128,11 +173,14 @@ class _Estimate(NamedTuple):
 
 def whiten(trials: Trials) -> WhitenedTrials:
     """Estimate the noise model by the flip-flop algorithm, with one pass for each step."""
-    n_steps = N_STEPS
-    if len(trials.shape) > 2 and trials.n_trials * trials.example.numel() <= CACHED_VALUES:
-        trials, n_steps = trials if trials.resident else trials.kept(), N_STEPS_IF_CACHED
+    is_small = trials.n_trials * trials.example.numel() <= CACHED_VALUES
     locator, estimate = _first_estimate(trials)
-    for _ in range(n_steps - 1):
+    is_slow = any(mode.has_dominant_component for mode in estimate.modes)
+    is_slow |= is_small and len(trials.shape) > 2
+    if is_slow and is_small and not trials.resident:
+        # The copy may be in another order than the first pass, so it must not count as resident.
+        trials = replace(trials.kept(), resident=False)
+    for _ in range((N_STEPS_IF_SLOW if is_slow else N_STEPS) - 1):
         data, estimate = _next_estimate(trials, locator, estimate)
     return data
 
@@ -254,10 +302,9 @@ def _flip_flop_step(
     rounding = max(torch.finfo(trials.example.dtype).eps, math.sqrt(SAME))
     modes, whitening = [], []
     for whitened, A in zip(scatters, inverse, strict=True):
-        S = A.T @ whitened @ A
-        modes.append(ModeNoise.of(S, n_values / len(S), rounding))
-        L = modes[-1].whitening(power)
-        whitening.append(L * (whitened.trace() / (L * (S @ L)).sum()).sqrt())
+        modes.append(noise := ModeNoise.of(A.T @ whitened @ A, n_values / len(A), rounding))
+        scale = (whitened.trace() / noise.whitened_trace(power)).sqrt()
+        whitening.append(scale * noise.whitening(power))
     return modes, whitening
 
 

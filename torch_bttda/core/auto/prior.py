@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_bttda.core.auto.noise import ModeNoise
 from torch_bttda.core.batch import contract
 from torch_bttda.core.regularization import Toeplitz
-from torch_bttda.core.tensor import Factors, gram, matrix_power, spectrum
+from torch_bttda.core.tensor import Factors, gram, spectrum
 
 N_SWEEPS = 2
 # The length scales of an ordered mode's Matérn kernels, in samples, beside no smoothing at all.
@@ -51,10 +51,10 @@ def looks_ordered(noise: ModeNoise) -> bool:
     That is so if the lag explains most of the variance of the partial correlations, or if the
     correlations are Toeplitz up to sampling error, as those of white noise are.
     """
-    size = len(noise.shrunk)
+    size = len(noise.values)
     if size < MIN_ORDERED:
         return False
-    precision = torch.linalg.inv(noise.shrunk)
+    precision = noise.shrunk(-1)
     deviations = precision.diagonal().sqrt()
     both = torch.stack([noise.correlations, precision / deviations / deviations[:, None]])
     rows, columns = torch.triu_indices(size, size, 1)
@@ -70,14 +70,14 @@ def kernels(noise: ModeNoise, is_ordered: bool) -> Tensor:
     In a mode without an order, the signal is expected to be correlated as the noise is. In an
     ordered one it may be smoother, and it tends to lie where the noise is strong.
     """
-    size = len(noise.shrunk)
+    size = len(noise.values)
     identity = torch.eye(size, dtype=torch.float64)
     if not is_ordered:
         return identity[None]
     steps = torch.arange(size, dtype=torch.float64)
     lags = math.sqrt(3) * (steps[:, None] - steps).abs()
     smooth = [(1 + lags / n) * (-lags / n).exp() for n in LENGTH_SCALES if n <= size]
-    root = matrix_power(noise.shrunk, 1 / 4)
+    root = noise.shrunk(1 / 4)
     return _unit_diagonal(root @ torch.stack([identity, *smooth]) @ root)
 
 
