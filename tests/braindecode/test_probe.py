@@ -167,3 +167,30 @@ def test_a_saved_probe_follows_the_names_of_its_channels():
     with pytest.warns(UserWarning, match="saved order"):
         other.load_state_dict(probe.state_dict())
     torch.testing.assert_close(other(X.flip(1)), probe(X))
+
+
+def test_a_backbone_that_an_earlier_probe_froze_trains_and_a_partly_frozen_one_stays_so():
+    frozen, partly = BTTDAProbe(built("EEGNet")).backbone, built("EEGNet")
+    partly.conv_temporal.requires_grad_(False)
+    for backbone in (frozen, partly):
+        fit_layers(BTTDAProbe(backbone, train_backbone=True), X, Y)(X).sum().backward()
+        assert (backbone.conv_temporal.weight.grad is None) == (backbone is partly)
+        assert backbone.conv_separable_point.weight.grad is not None
+
+
+@pytest.mark.parametrize("n_outputs", [None, 2])
+def test_a_saved_probe_opens_for_other_classes(n_outputs, tmp_path):
+    probe = fit_layers(BTTDAProbe(built("EEGNet"), n_outputs), X, Y).eval()
+    probe.save_pretrained(tmp_path)
+    torch.testing.assert_close(BTTDAProbe.from_pretrained(tmp_path, n_outputs=2)(X), probe(X))
+    other = BTTDAProbe.from_pretrained(tmp_path, n_outputs=3)
+    assert fit_layers(other, X, torch.arange(len(X)) % 3)(X).shape == (len(X), 3)
+    torch.testing.assert_close(features(other), features(probe))
+
+
+@pytest.mark.parametrize("name", ["EEGNet", "ShallowFBCSPNet", "EEGConformer", "ATCNet"])
+def test_a_probe_exports(name):
+    probe = fit_layers(BTTDAProbe(built(name)), X, Y).eval()
+    torch.testing.assert_close(
+        torch.export.export(probe, (X,)).module()(X), probe(X), atol=1e-3, rtol=1e-3
+    )

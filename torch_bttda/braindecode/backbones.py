@@ -108,6 +108,12 @@ def _traced_features(
     heads = list(final) if isinstance(final, nn.ModuleList) else [] if final is None else [final]
     earlier: list[Tensor] = []
     at_heads: list[Tensor] = []
+    found: list[Any] = []
+
+    def stop_at(features: Any) -> None:
+        found.append(features)
+        if not torch.compiler.is_exporting():  # which loses its place if a module is left early
+            raise _Found
 
     def before(module: nn.Module, args: tuple[Any, ...]) -> None:
         if module not in heads:
@@ -119,10 +125,10 @@ def _traced_features(
             stacked = torch.stack(at_heads, 1)
             # The trials themselves, which reach the first part, are no features.
             is_later = bool(earlier) and earlier[0].numel() != X.numel()
-            raise _Found(earlier[0] if len(_modes(stacked)) < 2 and is_later else stacked)
+            stop_at(earlier[0] if len(_modes(stacked)) < 2 and is_later else stacked)
 
     def after(module: nn.Module, args: Any, output: Any) -> None:
-        raise _Found(output)
+        stop_at(output)
 
     with ExitStack() as hooks:
         if layer is not None:
@@ -130,10 +136,10 @@ def _traced_features(
         elif heads:
             for module in {*backbone.children(), *heads}:
                 hooks.enter_context(module.register_forward_pre_hook(before))
-        try:
+        with suppress(_Found):
             output = backbone(X, **options)
-        except _Found as found:
-            return found.args[0]
+    if found:
+        return found[0]
     if layer is not None or heads:
         raise ValueError(f"The backbone's forward never calls its {layer or 'final_layer'}.")
     return output  # a model without a head returns its features

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import nullcontext, suppress
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
@@ -26,7 +26,7 @@ class BTTDAProbe(BackboneModel):
     ----------
     backbone : nn.Module, str or class
         A built model, usually a pretrained one; or a braindecode model's name or a class, which
-        gets those of the sizes below that it names.
+        gets those of the sizes below that it names. A built model is used itself, and not copied.
     n_outputs : int, optional
         The number of classes. By default the fit decides it, whatever the backbone's own is.
     n_chans, n_times, chs_info, input_window_seconds, sfreq : optional
@@ -40,7 +40,8 @@ class BTTDAProbe(BackboneModel):
         The name of a submodule of the backbone, whose output is then the feature tensor.
     train_backbone : bool
         Let training change the backbone. Give `FitLayers` a `refit_every` then, so that the head
-        follows it. By default the backbone is frozen, and runs in eval mode.
+        follows it. Frozen parts stay so, unless the whole backbone is frozen. By default the
+        backbone is frozen, and runs in eval mode.
 
     Attributes
     ----------
@@ -48,6 +49,7 @@ class BTTDAProbe(BackboneModel):
     head : BTTDAHead
     bias : Parameter, shape (classes,) or ()
         Added to the logits. It starts at 0, and is all that training changes in a frozen probe.
+        Without `n_outputs` it is one number, which leaves the probabilities as they are.
 
     Examples
     --------
@@ -100,9 +102,32 @@ class BTTDAProbe(BackboneModel):
             **{"backbone_kwargs": backbone_kwargs, "forward_kwargs": forward_kwargs},
             **{"feature_layer": feature_layer, "train_backbone": train_backbone},
         }
-        unused = getattr(built, "final_layer", nn.Module())
-        for parameter in (unused if train_backbone else built).parameters():
+        if not (train_backbone and any(own.requires_grad for own in built.parameters())):
+            for parameter in built.parameters():  # an earlier probe may have frozen them all
+                parameter.requires_grad = train_backbone and parameter.is_floating_point()
+        for parameter in getattr(built, "final_layer", nn.Module()).parameters():
             parameter.requires_grad = False
+
+    @classmethod
+    def from_pretrained(cls, *args: Any, n_outputs: int | None = None, **options: Any) -> Self:
+        """Open what `save_pretrained` wrote.
+
+        Parameters
+        ----------
+        *args, **options
+            As for braindecode's models. A new `chs_info` is matched to the saved one by name.
+        n_outputs : int, optional
+            Another number of classes than the saved one. The head then needs a new fit.
+
+        Returns
+        -------
+        probe : BTTDAProbe
+        """
+        probe = super().from_pretrained(*args, **options)
+        saved = probe.n_outputs if probe.head.is_fitted else probe.arguments["n_outputs"]
+        if n_outputs not in (None, saved):
+            probe.reset_head(n_outputs)
+        return probe
 
     @property
     def n_outputs(self) -> int:  # type: ignore[override]
