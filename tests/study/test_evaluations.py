@@ -248,6 +248,31 @@ def test_a_sequence_gets_the_groups_and_a_network_that_cannot_is_told_so():
         run(*args, decoders=["study_models.Unaware"])
 
 
+def test_a_module_from_a_function_aligns_as_its_class_does():
+    save([subject(seed) for seed in range(3)])
+    models = {"A": {"class_path": "torch_bttda.lightning.BTTDAModule"}}
+    models["A"]["init_args"] = {"paradigm": "erp"}
+    args = [ACROSS, "--n_folds=3", "--training.max_epochs=1", f"--models={models}"]
+    run(*args, decoders=["A", made := "study_models.made_module"])
+    np.testing.assert_allclose(probabilities(made, "s0"), probabilities("A", "s0"), atol=1e-6)
+
+
+def test_a_network_is_said_to_adapt_only_as_it_does_and_never_loses_the_labels():
+    save([subject(seed) for seed in range(3)])
+    args = [ACROSS, "--training.max_epochs=1", "--adapt.n_trials=16"]
+    decoders = ["study_models.aligned_linear", "torch_bttda.BTTDAHead"]
+    assert run(*args, decoders=decoders)["adaptation"].unique().tolist() == ["adapted", "none"]
+    unlabelled = probabilities(decoders[0], "s0")
+    methods = run(*args, "--adapt.labelled=true", decoders=decoders)["adaptation"]
+    assert methods.unique().tolist() == ["refitted and adapted", "adapted"]
+    assert np.abs(probabilities(decoders[0], "s0") - unlabelled).max() > 1e-3
+
+
+def test_a_step_that_expects_groups_gets_one_within_a_session():
+    save([subject(0, 96, signal=2.5)])
+    assert run("--training.max_epochs=6", decoders=["study_models.AlignedLit"])["score"][0] > 0.85
+
+
 def test_a_plain_network_scores_the_same_in_volts():
     subjects = save([subject(seed) for seed in range(2)])
     args = [ACROSS, "--training.max_epochs=2"]

@@ -11,6 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 from torch import nn
 
 from torch_bttda import Alignment, BTTDALayer, LDAHead, Standardize
+from torch_bttda.lightning import BTTDAModule
 
 CALLS = []
 
@@ -115,3 +116,7 @@ class Unaware(nn.Module):
 
 def layers():
     return nn.Sequential(Standardize(), BTTDALayer(2, ranks=1), LDAHead())
+
+
+def made_module(sfreq):
+    return BTTDAModule(paradigm="erp", sfreq=sfreq)

@@ -15,7 +15,7 @@ from sklearn.metrics import recall_score, roc_auc_score
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
-from torch_bttda import Alignment, adapt_layers, fit_each
+from torch_bttda import Alignment, BTTDAClassifier, adapt_layers, fit_each
 from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import ALIGNED, SEARCHES, make_decoder, make_model
@@ -206,7 +206,7 @@ class _FoldModel:
         if y is not None:
             target = {"X_target_labeled": X, "y_target_labeled": y}
         unfitted = self._make()
-        if len(X) and hasattr(unfitted, "adapt"):
+        if len(X) and _can_adapt(unfitted, y is not None):
             (pooled, seconds), start = self._fit_pooled(train), time.perf_counter()
             _seed(self._study.seeds[0])
             classifier = _adapt(pooled, X, y)
@@ -220,6 +220,9 @@ class _FoldModel:
             groups = np.r_[self._groups, np.full(len(y), self._groups.max() + 1)]
             classifier, seconds = self._fit(np.concatenate([train, X]), np.r_[self._y, y], groups)
             methods.append("refitted")
+            if _can_adapt(unfitted, False):  # its layers that need no labels follow the subject
+                classifier = _adapt(classifier, X, None)
+                methods.append("adapted")
         else:
             classifier, seconds = self._fit_pooled(train)
         method = " and ".join(methods) or "none"
@@ -238,8 +241,9 @@ class _FoldModel:
 
     def _fit(self, X: np.ndarray, y: np.ndarray, groups: np.ndarray | None, **options: Any) -> _Fit:
         classifier, start = self._make(), time.perf_counter()
-        # The inner folds of the paper's search are stratified, and have no use for groups.
-        if groups is not None and self._name not in SEARCHES:
+        # The paper's classifier has no use for groups, nor have the stratified folds of its search.
+        is_papers = isinstance(classifier, BTTDAClassifier) and classifier.n_blocks != "auto"
+        if groups is not None and not is_papers and self._name not in SEARCHES:
             names = [name for name in ("groups", "subjects") if has_fit_parameter(classifier, name)]
             options |= dict.fromkeys(names[:1], groups)
         classifier.fit(X, y, **options)
@@ -255,6 +259,13 @@ def _make(study: Study, decoder: str, trials: PooledTrials) -> Any:
     known = {"n_chans": shape[1], "n_times": shape[-1], "n_outputs": len(trials.classes)}
     group_key = 2 if study.held_out else None
     return make_model(model, study, known | {"sfreq": trials.sfreq, "group_key": group_key})
+
+
+def _can_adapt(classifier: Any, labelled: bool) -> bool:
+    """Return whether `adapt` learns from labels, or else from trials without them."""
+    if hasattr(classifier, "can_adapt"):  # a network, which may have layers for only one of them
+        return bool(classifier.can_adapt(labelled))
+    return hasattr(classifier, "adapt")
 
 
 def _adapt(pooled: Any, X: np.ndarray, y: np.ndarray | None) -> Any:

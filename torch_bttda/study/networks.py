@@ -10,16 +10,16 @@ from typing import Any, Self
 
 import numpy as np
 import torch
-from sklearn.utils.metaestimators import available_if
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from torch_bttda import adapt_layers, fit_layers
+from torch_bttda import LDAHead, adapt_layers, fit_layers
 from torch_bttda.checks import needs_extra, takes_argument
 from torch_bttda.fitting.groups import call_with_groups, takes_groups
+from torch_bttda.models.decoder import DecoderNet
 from torch_bttda.nn.base import unfitted_layers
 from torch_bttda.study.config import Training
-from torch_bttda.transfer.layers import ADAPTABLE
+from torch_bttda.transfer.layers import UNSUPERVISED
 
 with needs_extra("lightning"):
     from lightning.fabric.plugins.environments.lightning import LightningEnvironment
@@ -66,6 +66,11 @@ class NetworkClassifier:
         network = self._network
         if groups is not None and not _gets_groups(network):
             groups = None
+        elif isinstance(network, BTTDAModule):
+            if groups is not None:  # a function or a subclass may have built it without being told
+                network.hparams["group_key"] = 2
+        elif groups is None and isinstance(network, LightningModule) and takes_groups(network):
+            groups = np.zeros_like(y)  # its steps expect them, also within one session
         if not isinstance(network, LightningModule):
             self._mean = X.mean((0, -1), keepdims=True, dtype=float)
             self._deviation = np.where((found := X.std((0, -1), keepdims=True)) > 0, found, 1.0)
@@ -83,11 +88,12 @@ class NetworkClassifier:
         network.to(self._device).eval()
         return self
 
-    def _has_layers_to_adapt(self) -> bool:
+    def can_adapt(self, labelled: bool) -> bool:
+        """Return whether `adapt` learns from labels, or else from trials without them."""
         # A BTTDAModule builds its layers only when it is fitted.
-        return any(isinstance(part, (BTTDAModule, *ADAPTABLE)) for part in self._network.modules())
+        kinds = BTTDAModule, DecoderNet, *([LDAHead] if labelled else UNSUPERVISED)
+        return any(isinstance(part, kinds) for part in self._network.modules())
 
-    @available_if(_has_layers_to_adapt)
     def adapt(self, X: np.ndarray, y: np.ndarray | None = None) -> Self:
         """Return a copy whose layers `adapt_layers` has adapted to trials, with or without `y`."""
         adapted = copy(self)
