@@ -2,9 +2,11 @@
 
 from functools import cache
 
+import mne
 import numpy as np
 import pytest
 import torch
+from braindecode.models import EEGNet
 from recordings import as_epochs
 from scipy import signal
 from sklearn.exceptions import NotFittedError
@@ -105,7 +107,6 @@ def test_the_pattern_of_a_linear_module_is_the_covariance_with_its_output(shape,
     found = decoder_patterns(model, X)
     logits = model.eval()(X).detach()
     odds = logits[:, 0] if n_outputs == 1 else logits[:, 1] - logits[:, 0]
-    X = X - X.mean(2, keepdim=True) if len(shape) == 2 else X
     expected = torch.tensordot((odds - odds.mean()) / odds.std(), X, 1) / len(X)
     assert correlation(found.waveform, expected.numpy()) > 0.95
     assert found.classes == (1, 0) and found.sfreq is None and not found.bands
@@ -117,3 +118,34 @@ def test_any_classifier_gets_band_power_from_the_rate_that_is_given():
     found = decoder_patterns(model, data.X, sfreq=64)
     assert found.power.shape == (4, 8) and found.classes == ("yes", "no")
     assert decoder_patterns(model.module_, data.X).classes == found.classes
+
+
+def test_an_effect_in_all_bands_of_a_channel_stays_in_the_pattern():
+    y = np.arange(400) % 2
+    X = np.random.default_rng(0).normal(size=(400, 5, 4))
+    X[:, 2] += 2 * y[:, None]
+    found = decoder_patterns(BTTDAClassifier("auto").fit(X, y), X).waveform
+    np.testing.assert_allclose(found, np.eye(5)[2, :, None] * np.ones(4), atol=0.25)
+
+
+def test_spectra_are_not_in_volts_and_events_go_by_their_names():
+    data = simulate.erp(100, 8, 64, sfreq=64.0)
+    info, events = mne.create_info(data.ch_names, 64, "eeg"), np.c_[:100, [0] * 100, 3 + data.y]
+    epochs = mne.EpochsArray(data.X, info, events, event_id={"a": 3, "b": 4}, verbose="error")
+    for X, unit in ((epochs, "V"), (epochs.compute_psd(verbose="error"), None)):
+        model = BTTDAClassifier(1).fit(X)
+        found = decoder_patterns(model, X, classes=("a", "b"))
+        assert (found.unit, found.classes) == (unit, ("a", "b"))
+        np.testing.assert_allclose(found.waveform, -decoder_patterns(model, X).waveform)
+
+
+def test_a_braindecode_model_tells_its_channels_and_its_rate():
+    data = simulate.erp(40, 8, 64, sfreq=64.0)
+    info = mne.create_info(data.ch_names, 64, "eeg")
+    model = EEGNet(n_outputs=2, n_times=64, chs_info=info["chs"], sfreq=64)
+    expected = decoder_patterns(model, data.X)
+    assert (expected.ch_names, expected.sfreq, len(expected.bands)) == (data.ch_names, 64, 4)
+    epochs = mne.EpochsArray(data.X, info, verbose="error").reorder_channels(data.ch_names[::-1])
+    np.testing.assert_allclose(
+        decoder_patterns(model, epochs).waveform, expected.waveform, atol=1e-3
+    )

@@ -111,7 +111,7 @@ def test_a_decoder_aligns_unless_it_was_adapted():
     ]:
         expected = decoder_patterns(Replay(X, logits), X, groups=groups).waveform
         found = decoder_patterns(estimator, X, groups=groups).waveform
-        np.testing.assert_allclose(found, expected, atol=1e-3)
+        np.testing.assert_allclose(found, expected - expected.mean(1, keepdims=True), atol=1e-3)
 
 
 def test_contrasts_are_those_of_the_aligned_trials(model):

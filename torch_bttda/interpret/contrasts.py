@@ -141,7 +141,8 @@ def class_contrasts(
     elif groups is not None:
         warnings.warn("This model aligns no subjects, so groups have no effect.", stacklevel=2)
     if opened.reader is None:
-        recording = as_recording(X, y, groups=groups, fitted=named_channels(model, X), lazy=True)
+        named = named_channels(getattr(model, "input_info", None), X)
+        recording = as_recording(X, y, groups=groups, fitted=named, lazy=True)
         fitted = recording.info
     else:
         recording, fitted = read_labelled(opened.reader, X, y, groups=groups)

@@ -1,6 +1,7 @@
 """What goes with a whole model's decision, channel by channel."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from torch_bttda.core.tensor import median
 from torch_bttda.data.arrays import as_tensor, signal_shape
 from torch_bttda.data.batches import groups_of, trials_of
 from torch_bttda.data.devices import chunk_size, split, to_host
+from torch_bttda.data.events import event_names
 from torch_bttda.data.info import DataInfo
 from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import each_trial_once
@@ -48,7 +50,8 @@ class Patterns:
         In dB. Map `k` is of `bands[k]`, in Hz, during `periods[k]`, in seconds.
     bands, periods : list of (start, stop)
     waveform : ndarray of shape (channels, times), or None
-        In the data's unit, without each channel's mean over time. An imagery decoder has none.
+        In the data's unit. That of an ERP decoder is without each channel's mean over time, and an
+        imagery decoder has none.
     classes : tuple of two labels
     ch_names, sfreq, tmin, unit, info
         As in `Contrasts`.
@@ -92,7 +95,8 @@ def decoder_patterns(
         Trials of another order give a `waveform` of their own shape, and no power.
     classes : pair of labels, optional
         The first over the second. With two classes, by default the higher label over the lower.
-        A module that keeps no labels has those of its outputs: 0, 1 and so on.
+        A module that keeps no labels has those of its outputs: 0, 1 and so on. For labels that are
+        event codes, they may be the names of the events.
     sfreq : float, optional
         The sampling rate in Hz, if neither the model nor `X` tells it. Band power needs it.
     tmin, ch_names, unit : optional
@@ -131,6 +135,9 @@ def decoder_patterns(
     subjects, parts = zip(*outputs, strict=True)
     logits = torch.cat(parts)[torch.cat(subjects).argsort()]
     labels = _labels(decoder, logits.shape[1])
+    if np.asarray(classes).dtype.kind == "U" and labels.dtype.kind != "U":
+        numbered = fitted_info(decoder) if isinstance(decoder, ModuleClassifier) else info
+        labels = event_names(labels, numbered.event_id or {})
     pair = class_pair(labels, classes)
     first, second = map(labels.tolist().index, pair)
     net = next((m for m in module.modules() if isinstance(m, DecoderNet)), None)
@@ -138,20 +145,23 @@ def decoder_patterns(
         net = None  # it reads something else than these trials
     rate: Any = info.with_rate(sfreq).sfreq or (net and net.sfreq)
 
-    is_signal = net is not None or sum(size > 1 for size in trials.shape[1:]) == 2
-    shape = signal_shape(trials.shape[1:]) if is_signal else tuple(trials.shape[1:])
+    is_matrix = net is not None or sum(size > 1 for size in trials.shape[1:]) == 2
+    shape = signal_shape(trials.shape[1:]) if is_matrix else tuple(trials.shape[1:])
     values = to_host(trials).reshape(len(trials), *shape)
-    values = values - values.mean(2, keepdim=True) if is_signal else values
-    by_channel = values.reshape(len(values), shape[0], -1)
+    centred = values - values.mean(2, keepdim=True) if is_matrix else values
+    # Our nets ignore each channel's mean. For another model the last axis need not even be time.
+    values = values if net is None else centred
+    by_channel = centred.reshape(len(values), shape[0], -1)
     slopes = _regression(logits[:, first] - logits[:, second], by_channel, subjects)
-    maps = _maps(net, shape[1], rate) if is_signal and rate else []
+    maps = _maps(net, shape[1], rate) if is_matrix and rate else []
     power = values.new_zeros(len(maps), shape[0])
     for row, (band, start, stop) in enumerate(maps):
         for rows in subjects:
-            power[row] += slopes[rows] @ _decibels(values[rows, :, start:stop], band, rate)
+            power[row] += slopes[rows] @ _decibels(centred[rows, :, start:stop], band, rate)
 
     given = {"sfreq": rate, "tmin": tmin, "ch_names": ch_names, "unit": unit}
-    axes = describe_axes(X, replace(info, freqs=None), given, shape)
+    axes = describe_axes(X, info, given, shape)
+    axes.pop("freqs", None)
     onset, is_imagery = axes.get("tmin", 0.0), isinstance(net, ImageryNet)
     return Patterns(
         power=power.numpy(),
@@ -168,7 +178,7 @@ def _read(
 ) -> tuple[Recording, DataInfo]:
     """Return trials that are matched to those of a model, and what is known of their axes."""
     fitted = fitted_info(model) if isinstance(model, ModuleClassifier) else None
-    known = fitted or getattr(model, "input_info", None)
+    known = fitted or getattr(model, "input_info", None) or _braindecode_info(model)
     if gives_batches(X):
         require(
             groups is None, "groups", "left out for a loader, which takes group_key", "an array"
@@ -182,13 +192,26 @@ def _read(
         recording = as_recording(
             X,
             groups=window_subjects(X) if groups is None else groups,
-            fitted=fitted or named_channels(model, X),
+            fitted=fitted or named_channels(known, X),
             owner=type(model).__name__,
             labelled=False,
         )
     rule = f"at least {MIN_TRIALS}"
     require(len(recording) >= MIN_TRIALS, "The number of trials", rule, len(recording))
     return recording, recording.info if recording.info.ch_names else known or recording.info
+
+
+def _braindecode_info(model: Any) -> DataInfo | None:
+    """Return the channels and the rate that one of braindecode's own models was built for."""
+    told = {}
+    for name in ("n_chans", "n_times", "chs_info", "sfreq"):
+        with suppress(AttributeError, ValueError):  # braindecode's, if it is not known
+            told[name] = getattr(model, name)
+    if not hasattr(type(model), "chs_info") or not told.keys() & {"chs_info", "sfreq"}:
+        return None
+    names = [str(channel["ch_name"]) for channel in told.get("chs_info") or ()] or None
+    shape = [int(told.get("n_chans") or 0), int(told.get("n_times") or 0)]
+    return DataInfo(shape=shape, ch_names=names, sfreq=told.get("sfreq"))
 
 
 def _read_batches(loader: Any, group_key: int | str | None) -> Recording:

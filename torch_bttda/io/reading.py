@@ -115,7 +115,8 @@ def as_recording_for(model: nn.Module | None, X: Any, y: Any = None, **given: An
         and any(map(_uses_groups, modules))
     ):
         given["groups"] = window_subjects(X)
-    recording = as_recording(X, y, fitted=named_channels(model, X), **given)
+    named = named_channels(getattr(model, "input_info", None), X)
+    recording = as_recording(X, y, fitted=named, **given)
     if len(recording) and not any(map(_scales_channels, modules)):
         _warn_if_mixed_scales(recording, parts[0])
     for module in modules:
@@ -312,9 +313,8 @@ def _of_kept(values: Any, is_kept: np.ndarray) -> Any:
     return values[is_kept.tolist()]
 
 
-def named_channels(model: nn.Module | None, X: Any) -> DataInfo | None:
-    """Return the channels that a model names, for matching the epochs `X` to them."""
-    known: DataInfo | None = getattr(model, "input_info", None)
+def named_channels(known: DataInfo | None, X: Any) -> DataInfo | None:
+    """Return the channels that a model's record names, for matching the epochs `X` to them."""
     if known is None or not known.ch_names or not (parts := mne_parts(X) or window_signals(X)):
         return None
     epochs = parts[0]
