@@ -84,6 +84,13 @@ def test_a_checkpoint_of_a_release_knows_only_its_whole_set_of_files():
     assert "split" not in predict("--data.path", *(f"day{day}.npz" for day in (1, 0, 2, 3)))
 
 
+def test_training_trials_are_known_in_another_file():
+    fit("--data.path=day0.npz")
+    expected = [part if part == "train" else "" for part in predict()["split"][:30]]
+    np.savez("cropped", X=X[0, :30])
+    assert predict("--data.path=cropped.npz")["split"] == expected
+
+
 def test_a_trial_that_an_earlier_run_learnt_from_is_never_a_test_trial():
     fit("--data.path=day0.npz")
     first = np.array(predict()["split"])
@@ -94,7 +101,8 @@ def test_a_trial_that_an_earlier_run_learnt_from_is_never_a_test_trial():
     own = np.array(["train", "validation", "test"])[parts]
     assert predict(checkpoint="b.ckpt")["split"] == texts(np.where(first == "train", first, own))
     main(["adapt", "--ckpt_path=a.ckpt", "--data.path=day1.npz"])
-    assert "split" not in predict("--data.path=day[01].npz", checkpoint="adapted.ckpt")
+    split = predict("--data.path=day[01].npz", checkpoint="adapted.ckpt")["split"]
+    assert split == texts(np.where(first == "train", first, "")) + ["train"] * 40
 
 
 def test_true_labels_are_those_of_the_models_task_and_never_a_guess():

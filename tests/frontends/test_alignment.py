@@ -81,6 +81,7 @@ def test_a_new_subject_gets_the_same_map_in_every_way():
         Z = layer.add_groups(data, **options)(X, NAMES)
         torch.testing.assert_close(Z[~OLD], adapted(new), atol=1e-3, rtol=1e-3)
         torch.testing.assert_close(layer.state_dict(), before)
+    torch.testing.assert_close(layer.add_groups(new, groups=["another"] * len(new))(X, NAMES), Z)
 
 
 def test_groups_may_be_in_different_units():

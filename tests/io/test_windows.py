@@ -1,5 +1,6 @@
 """braindecode's datasets as input. The truth is the arrays that their recordings were made of."""
 
+import pickle
 import warnings
 import weakref
 
@@ -125,7 +126,7 @@ def test_a_decoder_aligns_the_subjects_and_adapts_with_labels_only_if_they_are_g
     ours, theirs = kind().fit(Subset(dataset, range(80))), kind(RATE)
     theirs.fit(X[:80], Y[:80], groups=GROUPS[:80])
     assert ours.sfreq_ == RATE
-    assert_same(ours.decision_function(dataset), theirs.decision_function(X))
+    assert_same(ours.decision_function(X), theirs.decision_function(X))
     new = dataset.datasets[2]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*(signal|chance)")  # there is no imagery in these
@@ -167,6 +168,7 @@ def test_layers_get_the_subjects_only_if_they_can_use_them():
     assert_same(ours.add_groups(dataset, groups=GROUPS)(trials, GROUPS), expected)
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_a_loader_that_hides_the_subjects_or_the_order_of_the_channels_gets_a_warning():
     with pytest.warns(UserWarning, match="several subjects, but its batches do not name them"):
         fit_layers(nn.Sequential(Alignment(), plain_model()), DataLoader(cohort(), 40))
@@ -176,6 +178,13 @@ def test_a_loader_that_hides_the_subjects_or_the_order_of_the_channels_gets_a_wa
     rolled.raw.load_data().drop_channels("STI")
     with pytest.warns(UserWarning, match="channels are read by position"):
         trainer().predict(module, DataLoader(rolled, 40))
+    first = cohort().datasets[0]
+    first.raw.load_data().drop_channels("STI")
+    trainer().fit(module := BTTDAModule(), DataLoader(first, 40))
+    with pytest.warns(UserWarning, match="channels are read by position"):
+        trainer().predict(module, DataLoader(rolled, 40))
+    with pytest.warns(UserWarning, match="channels are read by position"):
+        trainer().fit(BTTDAModule(), DataLoader(ConcatDataset([first, rolled]), 40))
 
 
 def test_a_net_gets_its_own_channels_and_is_warned_of_another_rate():
@@ -349,3 +358,15 @@ def test_datasets_of_channels_without_a_type_go_everywhere(source):
     data = TrialsDataModule(windows, batch_size=len(X))
     data.setup("predict")
     assert_same(next(iter(data.predict_dataloader()))[0], X)
+
+
+@pytest.mark.parametrize("kind", [ERPDecoder, MotorImageryDecoder])
+def test_a_decoder_reads_the_subjects_of_its_fit_by_their_own_maps(kind):
+    dataset, trials, rows = cohort(), torch.from_numpy(X), np.random.default_rng(0).permutation(120)
+    decoder = pickle.loads(pickle.dumps(kind().fit(Subset(dataset, range(80)))))
+    logits = torch.cat([decoder.module_(trials[:80], GROUPS[:80]), decoder.module_(trials[80:])])
+    assert_same(decoder.decision_function(Subset(dataset, rows)), logits.diff()[rows, 0])
+    # Groups that were given may be runs, whose numbers say nothing of a dataset's subjects.
+    given = kind().fit(dataset, groups=GROUPS[::-1])
+    for other in (given, decoder.adapt(X[80:]), decoder.partial_fit(X[80:])):
+        assert_same(other.predict_proba(dataset), other.predict_proba(X))

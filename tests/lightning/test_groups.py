@@ -56,6 +56,21 @@ def test_a_step_that_keeps_the_groups_back_gets_a_warning():
         trainer(FitLayers(group_key="subject")).fit(Own(passes_groups=False), named_subjects())
 
 
+def test_a_step_that_augments_may_pass_the_groups_under_another_name():
+    class Augmenting(Own):
+        def forward(self, X, subjects=None):
+            return super().forward(X, subjects)
+
+        def training_step(self, batch, batch_idx):
+            noisy = batch["X"] + torch.randn_like(batch["X"])
+            return torch.nn.functional.cross_entropy(self(noisy, batch["subject"]), batch["y"])
+
+    module, names = Augmenting(), [f"s{k}" for k in SUBJECTS.tolist()]
+    trainer(FitLayers(group_key="subject", refit_every=1)).fit(module, named_subjects())
+    expected = fit_layers(Own(), X, y, groups=names)
+    torch.testing.assert_close(module(X, names), expected(X, names), atol=0.02, rtol=0.01)
+
+
 @pytest.mark.filterwarnings("ignore:The fit ends at chance")
 @pytest.mark.parametrize(
     "options",

@@ -17,6 +17,7 @@ from torch_bttda import (
     BTTDAHead,
     BTTDALayer,
     LDAHead,
+    Standardize,
     adapt_layers,
     fit_layers,
     simulate,
@@ -173,3 +174,33 @@ def test_errors_name_the_head(head):
         BTTDAHead()(X)
     with pytest.raises(ValueError, match="BTTDAHead"):
         head(X[:, :3])
+
+
+def test_a_trainable_head_takes_new_ranks_for_more_classes():
+    labels = torch.arange(len(X)) % 5
+    trials = X + 30 * torch.randn(5, 6, 24, generator=torch.Generator().manual_seed(0))[labels]
+    refitted = fit_layers(BTTDAHead(trainable=True).fit(X, y), trials, labels, refit=True)
+    torch.testing.assert_close(refitted(trials), BTTDAHead().fit(trials, labels)(trials))
+
+
+@pytest.mark.parametrize("layers", [[BTTDAHead], [Standardize, LDAHead]])
+def test_half_precision_takes_volts(layers):
+    volts = (1e-6 * X).float()
+    model = fit_layers(nn.Sequential(*(layer() for layer in layers)), volts, y)
+    found = model(volts.half()).float().softmax(1)
+    assert (found - model(volts).softmax(1)).abs().mean() < 0.01
+
+
+def test_an_error_of_the_sources_names_the_fitted_shape():
+    with pytest.raises(ValueError, match=r"fitted on trials of shape \(6, 24\)"):
+        BTTDALayer("auto", output="sources").fit(X, y)(X[:, :5, :10])
+
+
+def test_the_classifier_takes_groups_and_class_weights(head):
+    groups = torch.arange(len(X)) // 40
+    found = BTTDAClassifier("auto").fit(X, y, groups=groups).module_(X)
+    torch.testing.assert_close(found, BTTDAHead().fit(X, y, groups=groups)(X))
+    odds = BTTDAClassifier("auto", class_weight={0: 1, 1: 4}).fit(X, y).decision_function(X)
+    np.testing.assert_allclose(odds, head(X).diff()[:, 0] + np.log(4), atol=1e-6)
+    with pytest.warns(UserWarning, match="groups"):
+        BTTDAClassifier(1).fit(X, y, groups=groups)

@@ -82,12 +82,7 @@ class ModuleEstimator(BaseEstimator):
         -------
         self : estimator
         """
-        with self._draft() as draft:
-            check_sizes(module := draft.build_module(), X)
-            recording = as_recording_for(module, X, y, sample_weight=sample_weight, lazy=True)
-            draft._describe_input(X, y, recording)
-            draft._fit_recording(recording)
-        return self
+        return self._fit(X, y, sample_weight=sample_weight)
 
     def build_module(self) -> nn.Module:
         """Build the module that the parameters and any plain fitted attributes describe.
@@ -144,6 +139,14 @@ class ModuleEstimator(BaseEstimator):
             yield draft
         self.__dict__ = draft.__dict__
 
+    def _fit(self, X: Any, y: Any, **of_trials: Any) -> Self:
+        with self._draft() as draft:
+            check_sizes(module := draft.build_module(), X)
+            recording = as_recording_for(module, X, y, lazy=True, **of_trials)
+            draft._describe_input(X, y, recording)
+            draft._fit_recording(recording)
+        return self
+
     def _describe_input(self, X: Any, y: Any, recording: Recording) -> None:
         """Set the fitted attributes that describe the data, which were read from `X` and `y`."""
         warn_if_column(y)
@@ -196,7 +199,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         scores : ndarray, shape (trials, classes) or (trials,)
             For two classes, the log odds of the second.
         """
-        logits = run_module(self, read_unlabelled(self, X))
+        logits = self._logits(X)
         return (logits[:, 1] - logits[:, 0] if len(self.classes_) == 2 else logits).numpy()
 
     def predict_proba(self, X: Any) -> np.ndarray:
@@ -211,7 +214,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         probabilities : ndarray, shape (trials, classes)
             In the order of `classes_`.
         """
-        return run_module(self, read_unlabelled(self, X)).double().softmax(1).numpy()
+        return self._logits(X).double().softmax(1).numpy()
 
     def predict(self, X: Any) -> np.ndarray:
         """Predict the most probable label of each trial.
@@ -224,7 +227,7 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         -------
         labels : ndarray, shape (trials,)
         """
-        indices = run_module(self, read_unlabelled(self, X)).argmax(1).numpy()
+        indices = self._logits(X).argmax(1).numpy()
         labels: np.ndarray = self.classes_[indices]
         return labels
 
@@ -256,6 +259,9 @@ class ModuleClassifier(ClassifierMixin, ModuleEstimator):
         if labels.dtype.kind == predicted.dtype.kind == "S":  # scikit-learn takes no bytes
             labels, predicted = (np.char.decode(a, "latin-1") for a in (labels, predicted))
         return float(accuracy_score(labels, predicted, sample_weight=recording.weights))
+
+    def _logits(self, X: Any) -> Tensor:
+        return run_module(self, read_unlabelled(self, X))
 
     def _set_info(self, info: DataInfo, labels: Any) -> None:
         self.classes_ = np.unique(labels)  # in the labels' own type, as scikit-learn expects

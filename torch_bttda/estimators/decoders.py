@@ -2,10 +2,13 @@
 
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+import torch
 from sklearn.utils.validation import check_is_fitted
+from torch import Tensor
 
 from torch_bttda.checks import is_count, require
 from torch_bttda.core.precision import full_precision
@@ -14,7 +17,7 @@ from torch_bttda.data.devices import Device, to_host
 from torch_bttda.data.info import DataInfo, flat_channels, typical_amplitude
 from torch_bttda.data.recording import Recording
 from torch_bttda.data.trials import Trials
-from torch_bttda.estimators.base import ModuleClassifier
+from torch_bttda.estimators.base import ModuleClassifier, read_unlabelled, run_module
 from torch_bttda.fitting.driver import check_sizes
 from torch_bttda.io.epochs import describe_epochs, mne_parts, peek_shape
 from torch_bttda.io.reading import as_recording
@@ -24,6 +27,7 @@ from torch_bttda.models.erp import ERPNet
 from torch_bttda.models.folds import MIN_TRIALS
 from torch_bttda.models.imagery import ImageryNet
 from torch_bttda.transfer.adaptation import adapt_net, keeps_subject_model, realign
+from torch_bttda.transfer.layers import is_adapted
 from torch_bttda.transfer.online import FittedOn, OnlineState, upgrade_format_2
 from torch_bttda.transfer.screening import screen, without_channels, zeroed_channels
 from torch_bttda.transfer.subject import calibration_trials, can_fit, subject_trials
@@ -39,6 +43,7 @@ class _Decoder(ModuleClassifier):
 
     _default_n_recent: ClassVar[int]
     _online = OnlineState()
+    _knows_subjects = False  # whether the groups of the fit were the subjects of a dataset
     # Left unset, this would keep a pipeline from routing MOABB's "subjects" to `groups`.
     __metadata_request__fit = {"subjects": False}
 
@@ -84,8 +89,10 @@ class _Decoder(ModuleClassifier):
         if (X_target_labeled is None) != (y_target_labeled is None):
             raise ValueError("X_target_labeled and y_target_labeled must be given together.")
         groups = groups if subjects is None else subjects
-        groups = window_subjects(X) if groups is None else groups
+        named = window_subjects(X) if groups is None else None
+        groups = named if groups is None else groups
         with self._draft() as draft:
+            draft._knows_subjects = named is not None
             recording = draft._read_for_fit(X, y, sample_weight, groups)
             draft._fit_recording(recording)
             own = OnlineState(FittedOn.SAME_SUBJECT, len(recording))
@@ -191,6 +198,19 @@ class _Decoder(ModuleClassifier):
             check_is_fitted(self)
         recording = self._read_matched(X, y, sample_weight=sample_weight, to_adapt=True)
         return calibration_trials(recording, y is not None, self._info, self.classes_)
+
+    def _logits(self, X: Any) -> Tensor:
+        """Read each subject of a dataset by its own map, if the fit has measured one."""
+        subjects = window_subjects(X, at_least=1) if self._knows_subjects else None
+        if subjects is None or is_adapted(net := self.module_):
+            return super()._logits(X)
+        trials, known = read_unlabelled(self, X), net.alignment.groups_.tolist()
+        parts = []
+        for subject in np.unique(subjects).tolist():
+            rows = torch.from_numpy(np.flatnonzero(subjects == subject))
+            step = partial(_as_subject, net, subject) if subject in known else None
+            parts.append(run_module(self, trials.index_select(0, rows), step))
+        return torch.cat(parts)[subjects.argsort(kind="stable").argsort()]
 
     def _read_to_apply(self, X: Any, y: Any = None, **given: Any) -> Recording:
         recording = self._read_matched(X, y, lazy=True, **given)
@@ -308,6 +328,11 @@ class _Decoder(ModuleClassifier):
     def _set_rate(self, info: DataInfo) -> None:
         one_second = signal_shape(info.shape)[1] if isinstance(self, ERPDecoder) else None
         self.sfreq_ = info.sampling_rate(self.sfreq, one_second)
+
+
+def _as_subject(net: Any, subject: Any, X: Tensor) -> Tensor:
+    logits: Tensor = net(X, [subject] * len(X))
+    return logits
 
 
 class ERPDecoder(_Decoder):

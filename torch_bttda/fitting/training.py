@@ -241,7 +241,11 @@ class TrainingLoop:
         """Warn if the groups align nothing: no layer reads them, or the step keeps them back."""
         warn_if_groups_are_unused(self.model)
         layers = [layer for layer in fitted_layers(self.model) if takes_argument(layer, "groups")]
-        if layers and not passes_groups(self._step, self._example, layers):
+        are_passed = True
+        # The layers may have been fitted by another step, if this one is random or needs a trainer.
+        with suppress(Exception):
+            are_passed = not layers or passes_groups(self.steps[0], self._example, layers)
+        if not are_passed:
             warnings.warn(
                 f"The training step calls {type(layers[0]).__name__} without groups, so training "
                 "sees trials that are not aligned. Pass the batch's groups to its forward.",

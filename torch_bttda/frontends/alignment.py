@@ -147,9 +147,9 @@ class Alignment(FittedLayer):
     def add_groups(self, X: Any, *, groups: Any = None, group_key: int | str | None = None) -> Self:
         """Measure maps for groups that the fit has not seen, such as the validation subjects.
 
-        No labels are used, and the fit's own maps stay. The new ones last until the next call of
-        this method, or a new fit, and are not part of the `state_dict`. Trials that have the name
-        of one of the fit's groups, but are very unlike its trials, get a warning.
+        No labels are used, and the fit's own maps stay. The new ones last until a new fit, or until
+        their groups are added again, and are not part of the `state_dict`. Trials that have the
+        name of one of the fit's groups, but are very unlike its trials, get a warning.
 
         Parameters
         ----------
@@ -173,9 +173,10 @@ class Alignment(FittedLayer):
         if not fact(self, "aligns"):
             maps = _output_map(self, target).expand_as(maps)
         with torch.inference_mode(False):
-            self._added = dict(zip(_labels(trials).tolist(), maps.clone(), strict=True))
+            added = dict(zip(_labels(trials).tolist(), maps.clone(), strict=True))
+        self._added = self._added | added
         if fact(self, "aligns"):
-            self._warn_if_names_are_reused()
+            self._warn_if_names_are_reused(added)
         return self
 
     def reference_covariance(self) -> ReferenceCovariance:
@@ -204,12 +205,12 @@ class Alignment(FittedLayer):
     def _expected_shape(self, X: Any) -> tuple[int, ...]:
         return with_length_of(peek_shape(X)[1:], require_fit(self))
 
-    def _warn_if_names_are_reused(self) -> None:
+    def _warn_if_names_are_reused(self, added: dict[Any, Tensor]) -> None:
         """The numbers of runs and sessions, unlike those of subjects, recur in other recordings."""
         fitted = dict(zip(self.groups_.tolist(), to_host(self.maps), strict=True))
         unlike = [
             group
-            for group, new in self._added.items()
+            for group, new in added.items()
             if group in fitted and _distance(new, fitted[group]) > OTHER_RECORDING
         ]
         if unlike:

@@ -133,11 +133,14 @@ def has_groups(batch: Any, loader: Any, group_key: int | str | None) -> bool:
     return group_key_of(loader, group_key) in fields_of(batch)
 
 
-def warn_if_other_channels(loaders: Any, model: DataInfo) -> None:
-    """Warn of a loader of braindecode's windows whose channels are not in the model's order."""
-    wanted = model.ch_names or []
-    for loader in _flattened(loaders) if wanted else ():
+def warn_if_other_channels(loaders: Any, wanted: list[str] | None) -> list[str] | None:
+    """Warn of a loader of braindecode's windows whose channels are not in the `wanted` order.
+
+    Without one, the first recording sets the order. It is returned.
+    """
+    for loader in _flattened(loaders):
         for names in window_channels(getattr(loader, "dataset", None)):
+            wanted = wanted or names
             if any(found != [place] for place, found in enumerate(find_channels(wanted, names))):
                 warnings.warn(
                     f"A loader's channels are read by position, but its dataset has {names!s:.200} "
@@ -145,6 +148,7 @@ def warn_if_other_channels(loaders: Any, model: DataInfo) -> None:
                     stacklevel=2,
                 )
                 break
+    return wanted
 
 
 def _each_trial_once(loader: Any) -> Any:

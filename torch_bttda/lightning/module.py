@@ -92,6 +92,9 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
     model: nn.Module
     _aligns = False  # whether the model was built for training data with groups
 
+    # The channels of the loaders so far. A fit on a plain loader does not make them the model's.
+    _loader_channels: list[str] | None = None
+
     def __init__(
         self,
         *,
@@ -354,18 +357,24 @@ class BTTDAModule(_compat.Module, options.RemembersGiven):
         if self.input_info is None or stage in self._started:
             return
         self._started |= {stage}
-        # The layer keeps only the groups that were added last, so a fit adds its two kinds at once.
+        # A module that was fitted before may not know the subjects that it now trains on.
         if self.trainer.state.fn == "fit" and (self._starts_fitted or self.trainer.ckpt_path):
             loaders = [training_loader(self.trainer), loaders]
         elif stage == "fit":
+            self._loader_channels = None
+            self._check_channels(training_loader(self.trainer))
             return
-        datasets.warn_if_other_channels(loaders, self.input_info)
+        self._check_channels(loaders)
         layer = networks.alignment_of(self.model)
         if layer is None or is_adapted(self.model):
             return
         batches = datasets.each_with_groups(loaders, self._group_key(), self._fitted_info())
         if any(all_gather(lambda: any(True for _ in batches))):
             layer.add_groups(batches, group_key=1)
+
+    def _check_channels(self, loaders: Any) -> None:
+        wanted = self._fitted_info().ch_names or self._loader_channels
+        self._loader_channels = datasets.warn_if_other_channels(loaders, wanted)
 
     def _inputs(self, batch: Any, loader: Any, group_key: int | str | None) -> tuple[Any, ...]:
         """Return the arguments of `forward` for a batch."""

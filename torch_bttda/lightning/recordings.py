@@ -166,7 +166,7 @@ class RecordingSet:
     def parts_in(self, state: Mapping[str, Any], model: DataInfo) -> np.ndarray:
         """Return each trial's index in `PARTS` by a data module's saved state, or -1 if unknown.
 
-        A held-out trial that the model has learnt from in an earlier run is a training trial.
+        A trial that the model has learnt from, in any run and from any file, is a training trial.
         """
         saved = state["parts"].cpu().numpy().astype(int) if "parts" in state else np.empty(0, int)
         # Formats 1 and 2 have no hash of each recording, and so know only the whole set again.
@@ -179,7 +179,7 @@ class RecordingSet:
         parts = np.concatenate([known.get(digest, np.full(len(r), -1)) for digest, r in pairs])
         if "seen_trials" in state:
             is_seen = torch.isin(self.trial_hashes(model), state["seen_trials"].cpu())
-            parts[is_seen.numpy() & (parts >= 0)] = PARTS.index("train")
+            parts[is_seen.numpy()] = PARTS.index("train")
         return parts
 
     def origin(self, rows: list[int]) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torch_bttda.core.lda import Discriminant, fit_head
@@ -64,7 +65,8 @@ class LDAHead(FittedLayer):
             In the order of `classes_`.
         """
         X = self.check_input(X).flatten(1)
-        scores = (X - self.mean.to(X.dtype)) * self.gain.to(X.dtype)
+        wide = torch.promote_types(X.dtype, torch.float32)  # gains for volts overflow in float16
+        scores = ((X - self.mean.to(wide)) * self.gain.to(wide)).to(X.dtype)
         return nn.functional.linear(scores, self.weight.to(X.dtype), self.bias.to(X.dtype))
 
     def extra_repr(self) -> str:
@@ -142,7 +144,9 @@ class BTTDAHead(FittedLayer):
         self.layer.check_sizes(trial_shape)
 
     def fit_state(self, trials: Trials) -> State:
-        fit = fit_auto_blocks(self.layer, trials)
+        # With another number of classes the tensors change shape anyway, and need other ranks.
+        is_alike = self.is_fitted and len(self.classes_) == len(trials.classes)
+        fit = fit_auto_blocks(self.layer, trials, may_keep_ranks=is_alike)
         linear = head_state(fit.head, fit.mean, fit.deviation, trials.classes)
         return {
             **inner_state("layer", blocks_state(fit.blocks), trials.shape),

@@ -189,7 +189,7 @@ class BTTDALayer(FittedLayer):
             fitted = require_fit(self)
             # If the first mode is the only one longer than 1, it is no time axis.
             shape = with_length_of(peek_shape(X)[1:], fitted) if time_mode(fitted) else fitted
-            X = self._with_shape(X, shape)
+            X = self._with_shape(X, shape if shape == tuple(peek_shape(X)[1:]) else fitted)
             filters = torch.cat([U[0] for U in self.factors()[0]], 1)
             return mode_product(X, filters.to(X.dtype), 1)
         return self._features(self.check_input(X))
@@ -447,10 +447,10 @@ def sum_of_blocks(layer: BTTDALayer, cores: Sequence[Tensor]) -> Tensor:
     return reduce(torch.add, (expand(G, list(block.patterns), start=1) for G, block in pairs))
 
 
-def fit_auto_blocks(layer: BTTDALayer, trials: Trials) -> AutoFit:
+def fit_auto_blocks(layer: BTTDALayer, trials: Trials, *, may_keep_ranks: bool = True) -> AutoFit:
     """Return the automatic fit that a layer's settings ask for. The layer is left as it is."""
     ordered = AutoSettings(layer.ordered).ordered_modes(len(trials.shape))
-    is_kept = layer._keeps_ranks and layer.input_shape == trials.shape
+    is_kept = may_keep_ranks and layer._keeps_ranks and layer.input_shape == trials.shape
     return fit_auto(trials, ordered, [block.ranks for block in layer.blocks] if is_kept else ())
 
 

@@ -96,8 +96,9 @@ class Standardize(FittedLayer):
         Z : Tensor of shape (trials, D1, ..., DK)
         """
         X = self.check_input(X)
+        wide = torch.promote_types(X.dtype, torch.float32)  # gains for volts overflow in float16
         varies = self.varies.to(X.dtype)
-        Z = (X - self.mean.to(X.dtype)) * (self.gain.to(X.dtype) * varies)
+        Z = ((X - self.mean.to(wide)) * (self.gain.to(wide) * varies)).to(X.dtype)
         for mode in _pooled_modes(require_fit(self)):
             shares = self.drift.to(X.dtype) * varies
             Z = torch.addcmul(Z, Z.sum(mode + 1, keepdim=True), shares, value=-1)
