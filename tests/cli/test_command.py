@@ -94,13 +94,13 @@ def test_predict_on_a_new_file_without_labels(saved):
     np.savez("new.npz", X=ERP.X[:70, ::-1], ch_names=ERP.ch_names[::-1])
     command("predict", "--ckpt_path", saved, "--data.path=new.npz", "--output=été/a b.csv")
     header, *rows = table("été/a b.csv")
-    assert header == ["trial", "label", "probability_=A1", "probability_cible, é"]
+    assert header == ["trial", "label", "probability_=A1", "probability_cible, é", "split"]
     module = BTTDAModule.load_from_checkpoint(saved)
     P = module(torch.from_numpy(ERP.X[:70]).float()).softmax(1).numpy()
     assert [row[:2] for row in rows] == [
         [str(trial), ["'=A1", "cible, é"][number]] for trial, number in enumerate(P.argmax(1))
     ]
-    np.testing.assert_allclose(np.array([row[2:] for row in rows], float), P, atol=1e-5)
+    np.testing.assert_allclose(np.array([row[2:4] for row in rows], float), P, atol=1e-5)
 
 
 def test_a_resume_takes_the_checkpoints_options_unless_others_are_given(saved):

@@ -196,11 +196,6 @@ def test_an_error_of_the_sources_names_the_fitted_shape():
         BTTDALayer("auto", output="sources").fit(X, y)(X[:, :5, :10])
 
 
-def test_the_classifier_takes_groups_and_class_weights(head):
-    groups = torch.arange(len(X)) // 40
-    found = BTTDAClassifier("auto").fit(X, y, groups=groups).module_(X)
-    torch.testing.assert_close(found, BTTDAHead().fit(X, y, groups=groups)(X))
+def test_the_classifier_takes_class_weights_as_odds(head):
     odds = BTTDAClassifier("auto", class_weight={0: 1, 1: 4}).fit(X, y).decision_function(X)
     np.testing.assert_allclose(odds, head(X).diff()[:, 0] + np.log(4), atol=1e-6)
-    with pytest.warns(UserWarning, match="groups"):
-        BTTDAClassifier(1).fit(X, y, groups=groups)

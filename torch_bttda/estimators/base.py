@@ -82,7 +82,12 @@ class ModuleEstimator(BaseEstimator):
         -------
         self : estimator
         """
-        return self._fit(X, y, sample_weight=sample_weight)
+        with self._draft() as draft:
+            check_sizes(module := draft.build_module(), X)
+            recording = as_recording_for(module, X, y, sample_weight=sample_weight, lazy=True)
+            draft._describe_input(X, y, recording)
+            draft._fit_recording(recording)
+        return self
 
     def build_module(self) -> nn.Module:
         """Build the module that the parameters and any plain fitted attributes describe.
@@ -138,14 +143,6 @@ class ModuleEstimator(BaseEstimator):
         with full_precision():
             yield draft
         self.__dict__ = draft.__dict__
-
-    def _fit(self, X: Any, y: Any, **of_trials: Any) -> Self:
-        with self._draft() as draft:
-            check_sizes(module := draft.build_module(), X)
-            recording = as_recording_for(module, X, y, lazy=True, **of_trials)
-            draft._describe_input(X, y, recording)
-            draft._fit_recording(recording)
-        return self
 
     def _describe_input(self, X: Any, y: Any, recording: Recording) -> None:
         """Set the fitted attributes that describe the data, which were read from `X` and `y`."""

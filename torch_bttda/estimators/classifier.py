@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -14,7 +14,6 @@ from torch_bttda.core.settings import MAX_ITER, TOL, AutoSettings, Ranks, settin
 from torch_bttda.data.devices import Device
 from torch_bttda.estimators.base import ModuleClassifier, ModuleEstimator
 from torch_bttda.nn.affine import to_affine
-from torch_bttda.nn.base import warn_if_groups_are_unused
 from torch_bttda.nn.block import Block
 from torch_bttda.nn.head import BTTDAHead, LDAHead
 from torch_bttda.nn.layers import BTTDALayer
@@ -101,31 +100,6 @@ class BTTDAClassifier(LinearClassifier, SolverEstimator):
     whiten: bool = True
     class_weight: Any = None
     ordered: Sequence[int] | None = None
-
-    # Groups that are routed to a splitter must not make scikit-learn ask about this estimator.
-    __metadata_request__fit = {"groups": False}
-
-    def fit(self, X: Any, y: Any = None, *, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit the classifier. If that fails, it stays as it was.
-
-        Parameters
-        ----------
-        X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
-            The training trials.
-        y : array of shape (trials,)
-            Labels. By default the event codes of Epochs, or the targets of a dataset.
-        sample_weight : array of shape (trials,), optional
-            A trial counts as that many repeats; 0 leaves it out.
-        groups : array of shape (trials,), optional
-            For "auto", the subjects or runs that the calibration's inner folds keep whole.
-
-        Returns
-        -------
-        self : BTTDAClassifier
-        """
-        if groups is not None:
-            warn_if_groups_are_unused(self.build_module())
-        return self._fit(X, y, sample_weight=sample_weight, groups=groups)
 
     def build_module(self) -> nn.Sequential:
         if isinstance(settings_of(self), AutoSettings):

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 from torch_bttda.checks import is_count, require, takes_argument
 from torch_bttda.core.precision import full_precision
 from torch_bttda.data.batches import groups_of
-from torch_bttda.data.devices import raise_if_out_of_memory
+from torch_bttda.data.devices import raise_if_out_of_memory, suppress_unless_out_of_memory
 from torch_bttda.data.distributed import all_gather
 from torch_bttda.data.labels import as_groups
 from torch_bttda.data.loaders import N_READINGS, Batches, Rereadable
@@ -243,7 +243,7 @@ class TrainingLoop:
         layers = [layer for layer in fitted_layers(self.model) if takes_argument(layer, "groups")]
         are_passed = True
         # The layers may have been fitted by another step, if this one is random or needs a trainer.
-        with suppress(Exception):
+        with suppress_unless_out_of_memory(Exception):
             are_passed = not layers or passes_groups(self.steps[0], self._example, layers)
         if not are_passed:
             warnings.warn(

@@ -145,7 +145,7 @@ class BTTDAHead(FittedLayer):
 
     def fit_state(self, trials: Trials) -> State:
         # With another number of classes the tensors change shape anyway, and need other ranks.
-        is_alike = self.is_fitted and len(self.classes_) == len(trials.classes)
+        is_alike = self.linear.is_fitted and len(self.linear.bias) == len(trials.classes)
         fit = fit_auto_blocks(self.layer, trials, may_keep_ranks=is_alike)
         linear = head_state(fit.head, fit.mean, fit.deviation, trials.classes)
         return {

@@ -15,7 +15,7 @@ from sklearn.metrics import recall_score, roc_auc_score
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import has_fit_parameter
 
-from torch_bttda import Alignment, BTTDAClassifier, adapt_layers, fit_each
+from torch_bttda import Alignment, adapt_layers, fit_each
 from torch_bttda.estimators.base import ModuleClassifier
 from torch_bttda.study.config import Study
 from torch_bttda.study.decoders import ALIGNED, SEARCHES, make_decoder, make_model
@@ -241,9 +241,8 @@ class _FoldModel:
 
     def _fit(self, X: np.ndarray, y: np.ndarray, groups: np.ndarray | None, **options: Any) -> _Fit:
         classifier, start = self._make(), time.perf_counter()
-        # The paper's classifier has no use for groups, nor have the stratified folds of its search.
-        is_papers = isinstance(classifier, BTTDAClassifier) and classifier.n_blocks != "auto"
-        if groups is not None and not is_papers and self._name not in SEARCHES:
+        # The inner folds of the paper's search are stratified, and have no use for groups.
+        if groups is not None and self._name not in SEARCHES:
             names = [name for name in ("groups", "subjects") if has_fit_parameter(classifier, name)]
             options |= dict.fromkeys(names[:1], groups)
         classifier.fit(X, y, **options)
