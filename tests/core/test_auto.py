@@ -249,7 +249,7 @@ def test_offsets_need_no_standardize():
 
 
 @pytest.mark.parametrize("size", [10, 300])
-@pytest.mark.parametrize("kind", ["offsets", "offsets and slopes", "common mode"])
+@pytest.mark.parametrize("kind", ["offsets", "offsets and slopes", "common mode", "both"])
 def test_drift_and_common_mode_noise_do_not_bury_the_signal(kind, size):
     """The peer is the same head on trials from which that noise has been projected out."""
     y, time = torch.arange(2300) % 2, torch.linspace(-1, 1, 32).double()
@@ -257,6 +257,11 @@ def test_drift_and_common_mode_noise_do_not_bury_the_signal(kind, size):
     X += 0.12 * y[:, None, None] * draw(12, 1, seed=1) * (8 * time).cos()
     if kind == "common mode":
         noise, cleaned = draw(2300, 1, 32, seed=2), X - X.mean(1, keepdim=True)
+    elif kind == "both":
+        noise = draw(2300, 1, 32, seed=2) + draw(2300, 12, 1, seed=3)
+        cleaned = (
+            X - X.mean(1, keepdim=True) - X.mean(2, keepdim=True) + X.mean((1, 2), keepdim=True)
+        )
     else:
         basis = torch.stack([time**0, time / 10])[: 1 if kind == "offsets" else 2]
         noise, cleaned = (
@@ -278,6 +283,15 @@ def test_an_easy_class_leaves_the_others_their_blocks():
     logits = head(X[600:])
     assert (logits.argmax(1) == 2).equal(~hard)
     assert roc_auc_score(y[600:][hard], logits[hard].diff()[:, 0]) > norm.cdf(1.5 / 2**0.5) - 0.08
+
+
+def test_many_phases_of_one_rhythm_need_two_features_and_get_confident_probabilities():
+    y = torch.arange(960) % 16
+    X = draw(960, 8, 32) + (2 * np.pi * (torch.arange(32) / 8 + y[:, None, None] / 16)).sin()
+    head = BTTDAHead().fit(X[:320], y[:320])
+    confidence, predicted = head(X[320:]).softmax(1).max(1)
+    assert head.layer.output_shape == (2,)
+    assert (predicted == y[320:]).double().mean() > 0.93 and confidence.mean() > 0.8
 
 
 def test_class_weights_move_only_the_odds():

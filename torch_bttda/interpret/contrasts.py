@@ -116,7 +116,7 @@ def class_contrasts(
     model : nn.Module, estimator or Pipeline
         Fitted, with one `BTTDALayer` or `HODALayer` in it.
     X : array of shape (trials, D1, ..., DK), Epochs, or braindecode dataset
-        As the model takes them; not necessarily those that it was fitted on.
+        Of the shape that the model was fitted on, but not necessarily the same trials.
     y : array of shape (trials,)
         Labels. For Epochs, by default the event codes, numbered as in an estimator's fit.
     classes : pair of labels, optional

@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor
 
+from torch_bttda.core.tensor import reciprocal
+
 # The slope has the gamma prior `slope ** POWER * exp(-slope / SCALE)`.
 SLOPE_POWER, SLOPE_SCALE = 0.25, 2.0
 # The targets are smoothed as if each class had so many more right and wrong labels.
@@ -35,9 +37,7 @@ def calibrate(
     bias : Tensor, shape (classes,)
     """
     n_classes, n_trials = scores.shape[1], float(weights.sum())
-    is_own = torch.eye(n_classes, dtype=torch.bool)[classes]
-    doubt = PSEUDO_COUNT / (classes.bincount(weights, n_classes)[classes, None] + 2 * PSEUDO_COUNT)
-    targets = torch.where(is_own, 1 - doubt, doubt / (n_classes - 1))
+    targets = _smoothed_targets(scores, classes, weights)
     log_shares = (weights @ targets / n_trials).log()
 
     def log_posterior(parameters: Tensor) -> Tensor:
@@ -70,3 +70,18 @@ def calibrate(
             step = step / 2
         parameters = parameters + step
     return parameters[0], parameters[1:] + priors.log() - log_shares
+
+
+def _smoothed_targets(scores: Tensor, classes: Tensor, weights: Tensor) -> Tensor:
+    """Return (trials, classes) targets, each of which gives some doubt to the classes near its own.
+
+    Doubt on distant classes would flatten the slope. Two classes give each other the same amount,
+    or the boundary between them would move.
+    """
+    is_own = torch.eye(scores.shape[1], dtype=torch.bool)
+    members = is_own[classes].T * weights
+    counts = members.sum(1, keepdim=True)
+    means = members @ scores * reciprocal(counts)
+    rivals = (means - means.diagonal() / 2).masked_fill(is_own, -torch.inf).softmax(1)
+    targets = torch.where(is_own, counts + PSEUDO_COUNT, PSEUDO_COUNT * (rivals + rivals.T) / 2)
+    return (targets / targets.sum(1, keepdim=True))[classes]

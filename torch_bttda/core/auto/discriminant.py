@@ -18,7 +18,7 @@ from torch_bttda.data.devices import for_solver
 N_COORDINATES = 256
 
 
-def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> tuple[Tensor, float]:
+def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> Tensor:
     """Fit the weights of whitened trials on all trials, and then without each fold, in one pass.
 
     Parameters
@@ -29,10 +29,8 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> tup
 
     Returns
     -------
-    W : Tensor, shape (1 + folds, classes, D1, ..., DK)
+    Tensor, shape (1 + folds, classes, D1, ..., DK)
         Scaled so that the scores of each problem have a within-class variance of about 1.
-    separation : float
-        What the first was divided by: about how many deviations a class lies from the mean.
     """
     sums = multiply(data.sums, data.whitening, start=2)
     sums, counts = _with_each_fold_left_out(sums.flatten(2)), _with_each_fold_left_out(data.counts)
@@ -74,10 +72,8 @@ def fit_discriminants(data: WhitenedTrials, candidates: Sequence[Tensor]) -> tup
 
     W_top = W.gather(2, top_of_classes)
     variances = torch.linalg.vector_norm(W, dim=2).square() + (W_top @ departure * W_top).sum(2)
-    deviations = (shares * variances).sum(1).sqrt()
-    W *= reciprocal(deviations)[:, None, None]
-    W = contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
-    return W, float(deviations[0])
+    W *= reciprocal((shares * variances).sum(1).sqrt())[:, None, None]
+    return contract(W.mT, [V.mT for V in prior.bases]).reshape(*W.shape[:2], *data.trials.shape)
 
 
 def _independent(Z: Tensor, shares: Tensor) -> Tensor:

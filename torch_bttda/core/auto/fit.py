@@ -24,6 +24,7 @@ from torch_bttda.core.tensor import (
     Factors,
     PrincipalAxes,
     expand,
+    gram,
     joined_cores,
     mode_product,
     multiply,
@@ -37,6 +38,8 @@ from torch_bttda.data.trials import Trials, trials_in_memory
 
 # The share of the discriminant's energy that each truncation of its ranks may discard.
 TRUNCATION = 0.01
+# A contrast of classes that separates held-out trials by more than so many standard errors is real.
+CHANCE = 2.0
 # The blocks may have as many features as there are trials, within these limits.
 MIN_FEATURES, MAX_FEATURES, FEATURES_PER_CLASS = 256, 2048, 12
 # The calibration counts a trial in full up to this many times the median power.
@@ -88,8 +91,8 @@ def fit_auto(trials: Trials, ordered: Container[int] | None, ranks: BlockRanks =
             kernels(noise, looks_ordered(noise) if ordered is None else k in ordered)
             for k, noise in enumerate(data.modes)
         ]
-        W, separation = fit_discriminants(data, candidates)
-        weights, cores = _decompose(W[0], separation, data, ranks)
+        W = fit_discriminants(data, candidates)
+        weights, cores = _decompose(W[0], _balanced(W, data), data, ranks)
         # The held-out trials took part in the whitening, so new trials will have larger scores.
         of_folds = W[1:] / math.prod(1 - noise.leverage for noise in data.modes)
         of_folds = expand(of_folds, data.whitening, start=2)
@@ -116,21 +119,37 @@ def _has_only_class_weights(trials: Trials) -> bool:
     return bool(trials.gather_weights().square().sum() <= if_equal * (1 + 1e-9))
 
 
+def _balanced(W: Tensor, data: WhitenedTrials) -> Tensor:
+    """Weigh the discriminant's contrasts of classes by how much their blocks matter.
+
+    `W` is what `fit_discriminants` returns. The result is (classes, D1, ..., DK).
+    """
+    # Each class counts as much as it has trials, since the weights of a rare class are noisy.
+    n_trials = float(data.counts.sum())
+    roots = (data.counts.sum(0) / n_trials).sqrt()
+    if len(roots) == 2:  # there is only one contrast
+        return weighted(W[0], roots)
+    balanced = W.flatten(2) * roots[:, None]
+    energies, contrasts = spectrum(gram(balanced))
+    directions = contrasts.mT @ balanced * reciprocal(energies.sqrt())[:, :, None]
+    # One easy class may have nearly all the energy, and what tells the others apart would then be
+    # dropped. So a contrast counts in full if it clearly separates held-out trials.
+    sums = multiply(data.sums, data.whitening, start=2).flatten(2) / roots[:, None]
+    separations = (directions[1:] * (contrasts[1:].mT @ sums)).sum((0, 2)) / n_trials
+    certain = (separations * math.sqrt(n_trials) / CHANCE - 1).clamp(max=1)
+    sizes = (energies[0] * reciprocal(energies[0, 0])).sqrt().maximum(certain)
+    return (directions[0] * sizes[:, None]).view_as(W[0])
+
+
 def _decompose(
-    W: Tensor, separation: float, data: WhitenedTrials, given: BlockRanks
+    W: Tensor, balanced: Tensor, data: WhitenedTrials, given: BlockRanks
 ) -> tuple[list[Factors], list[Tensor]]:
     """Write the whitened discriminant, (classes, D1, ..., DK), as a sum of blocks.
 
     Each block is one singular vector of the first mode, with a truncated higher-order SVD of its
-    share of the other modes. Returns their orthonormal weights and their (classes, R1, ..., RK)
-    coefficients, both for trials that are not whitened.
+    share of the other modes. They are those of `balanced`. Returns their orthonormal weights and
+    their (classes, R1, ..., RK) coefficients, both for trials that are not whitened.
     """
-    # Each class counts as much as it has trials, since the weights of a rare class are noisy.
-    balanced = weighted(W, (data.counts.sum(0) / data.counts.sum()).sqrt())
-    # A contrast counts only up to a separation of one deviation. Otherwise one easy class would
-    # have nearly all the energy, and what tells the others apart would be dropped as negligible.
-    energies, contrasts = spectrum(scatter(balanced, 0))
-    balanced = mode_product(balanced, contrasts / (separation * energies.sqrt()).clamp(min=1), 0)
     energies, sources = spectrum(scatter(balanced, 1))
     given = given[: len(energies)]  # blocks from the paper's solver may outnumber the sources
     n_blocks = len(given) or _rank(energies, TRUNCATION * float(energies.sum()))
@@ -229,9 +248,9 @@ def _fit_patterns(
     """
     cross = moments.cross.view(-1, *data.trials.shape)
     filters = [[U_k.to(cross.device) for U_k in U] for U in weights]
-    gram = torch.cat([multiply(cross, U, start=1).flatten(1) for U in filters], 1)
-    gains = reciprocal(gram.diagonal().sqrt())
-    whitening = gains[:, None] * PrincipalAxes.of(gram * gains * gains[:, None]).whitening()
+    products = torch.cat([multiply(cross, U, start=1).flatten(1) for U in filters], 1)
+    gains = reciprocal(products.diagonal().sqrt())
+    whitening = gains[:, None] * PrincipalAxes.of(products * gains * gains[:, None]).whitening()
     surrogates = torch.tensordot(whitening.T, cross, 1)
     # A trial of zeros changes no product, but makes even a single surrogate differ from the mean.
     surrogates = torch.cat([surrogates, torch.zeros_like(cross[:1])])

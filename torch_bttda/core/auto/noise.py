@@ -36,9 +36,12 @@ N_DOMINANT, DOMINANCE, MAX_ATTENUATION = 2, 4.0, 1e6
 # All modes are updated from the same pass, and each would remove the correlations that they share.
 # So the first update takes only this power of the whitening.
 DAMPING = 0.6
-# Simultaneous updates converge slowly with a dominant component, and with three modes or more. Each
-# step is a pass, so the latter alone earns more steps only if the trials can be kept in memory.
-N_STEPS, N_STEPS_IF_SLOW = 2, 4
+# Simultaneous updates of three modes or more converge slowly. But each step is a pass, so only
+# trials that are few enough to be kept in memory get more steps, wherever they come from.
+N_STEPS, N_STEPS_IF_CACHED = 2, 4
+# Whitening one mode may uncover a dominant component in another. So the steps go on until no mode's
+# attenuation has changed by this factor in the last two.
+SETTLED, MAX_STEPS = 1.5, 10
 # The correction for leverage grows without bound near 1, where it is no longer accurate.
 MAX_LEVERAGE = 0.95
 # The first pass is repeated, at most so often, while artefacts displace the mean that it starts at.
@@ -87,9 +90,9 @@ class ModeNoise(NamedTuple):
         return cls(deviations, values, vectors, gains, max(by_rule, float(by_oas)), n_fibres)
 
     @property
-    def has_dominant_component(self) -> bool:
-        """Whether a component has been scaled down."""
-        return bool(self.gains[0] < self.gains[-1])
+    def attenuation(self) -> float:
+        """The factor by which the leading component's variance is scaled down. Mostly it is 1."""
+        return float(self.gains[-1] / self.gains[0]) ** 2
 
     @property
     def correlations(self) -> Tensor:
@@ -174,14 +177,20 @@ class _Estimate(NamedTuple):
 def whiten(trials: Trials) -> WhitenedTrials:
     """Estimate the noise model by the flip-flop algorithm, with one pass for each step."""
     is_small = trials.n_trials * trials.example.numel() <= CACHED_VALUES
+    n_steps = N_STEPS_IF_CACHED if is_small and len(trials.shape) > 2 else N_STEPS
+    if n_steps > N_STEPS and not trials.resident:
+        trials = trials.kept()
     locator, estimate = _first_estimate(trials)
-    is_slow = any(mode.has_dominant_component for mode in estimate.modes)
-    is_slow |= is_small and len(trials.shape) > 2
-    if is_slow and is_small and not trials.resident:
-        # The copy may be in another order than the first pass, so it must not count as resident.
-        trials = replace(trials.kept(), resident=False)
-    for _ in range((N_STEPS_IF_SLOW if is_slow else N_STEPS) - 1):
+    attenuations = [[1.0] * len(trials.shape), [mode.attenuation for mode in estimate.modes]]
+    for step in range(2, MAX_STEPS + 1):
         data, estimate = _next_estimate(trials, locator, estimate)
+        attenuations.append([mode.attenuation for mode in estimate.modes])
+        by_mode = zip(*attenuations[-3:], strict=True)
+        if step >= n_steps and all(max(recent) < SETTLED * min(recent) for recent in by_mode):
+            break
+        if step == N_STEPS and is_small and not trials.resident:
+            # The copy may be in another order than the first pass, so it cannot count as resident.
+            trials = replace(trials.kept(), resident=False)
     return data
 
 
