@@ -366,7 +366,9 @@ def test_a_decoder_reads_the_subjects_of_its_fit_by_their_own_maps(kind):
     decoder = pickle.loads(pickle.dumps(kind().fit(Subset(dataset, range(80)))))
     logits = torch.cat([decoder.module_(trials[:80], GROUPS[:80]), decoder.module_(trials[80:])])
     assert_same(decoder.decision_function(Subset(dataset, rows)), logits.diff()[rows, 0])
-    # Groups that were given may be runs, whose numbers say nothing of a dataset's subjects.
+    named = kind().fit(Subset(dataset, range(80)), groups=GROUPS[:80])
+    assert_same(named.decision_function(dataset), logits.diff()[:, 0])
+    # Other groups may be runs, whose numbers say nothing of a dataset's subjects.
     given = kind().fit(dataset, groups=GROUPS[::-1])
     for other in (given, decoder.adapt(X[80:]), decoder.partial_fit(X[80:])):
         assert_same(other.predict_proba(dataset), other.predict_proba(X))

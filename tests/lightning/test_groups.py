@@ -185,3 +185,25 @@ def test_the_command_aligns_its_files(tmp_path):
     expected = probabilities("new")
     np.testing.assert_allclose(probabilities("louder"), expected, atol=2e-3)
     assert ((expected > 0.5) == y[~OLD].numpy()).mean() > 0.7
+
+
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
+@pytest.mark.parametrize("labels", [[1, 2], ["left", "right"]])
+def test_a_module_adapts_by_the_labels_of_its_own_loader(labels):
+    logits = []
+    for names in (np.arange(2), np.array(labels)):
+        rows = zip(X[OLD], names[y[OLD]].tolist(), strict=True)
+        trainer().fit(module := BTTDAModule(paradigm="erp", sfreq=48.0), DataLoader([*rows], 64))
+        logits.append(adapt_layers(module, X[~OLD], names[y[~OLD]]).eval()(X[~OLD]))
+    torch.testing.assert_close(*logits)
+
+
+def test_added_groups_follow_a_refit_on_other_subjects():
+    first, second = SUBJECTS < 2, (SUBJECTS == 1) | (SUBJECTS == 2)
+    layer = Alignment(whiten=False).fit(X[first], groups=SUBJECTS[first])
+    before = layer.add_groups(X[~OLD], groups=SUBJECTS[~OLD])(X[~OLD], SUBJECTS[~OLD])
+    fit_layers(layer, X[second], y[second], groups=SUBJECTS[second], refit=True)
+    fresh = Alignment(whiten=False).fit(X[second], groups=SUBJECTS[second])
+    expected = fresh.add_groups(X[~OLD], groups=SUBJECTS[~OLD])(X[~OLD], SUBJECTS[~OLD])
+    torch.testing.assert_close(layer(X[~OLD], SUBJECTS[~OLD]), expected)
+    assert not torch.allclose(before, expected, rtol=0.01)

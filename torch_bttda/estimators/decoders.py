@@ -89,11 +89,11 @@ class _Decoder(ModuleClassifier):
         if (X_target_labeled is None) != (y_target_labeled is None):
             raise ValueError("X_target_labeled and y_target_labeled must be given together.")
         groups = groups if subjects is None else subjects
-        named = window_subjects(X) if groups is None else None
+        named = window_subjects(X)
         groups = named if groups is None else groups
         with self._draft() as draft:
-            draft._knows_subjects = named is not None
             recording = draft._read_for_fit(X, y, sample_weight, groups)
+            draft._knows_subjects = named is not None and bool(np.all(named == recording.groups))
             draft._fit_recording(recording)
             own = OnlineState(FittedOn.SAME_SUBJECT, len(recording))
             draft._online = own if groups is None else OnlineState(FittedOn.OTHER_SUBJECTS)

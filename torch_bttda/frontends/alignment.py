@@ -1,7 +1,7 @@
 """`Alignment`: Euclidean alignment of subjects or sessions, as a layer."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -89,7 +89,8 @@ class Alignment(FittedLayer):
         require(band is None or sfreq is not None, "sfreq", "given with a band", sfreq)
         self.band = band and check_bands([band], self.sfreq or 0)[0]
         self.whiten = whiten
-        self._added: dict[Any, Tensor] = {}
+        self._added: dict[Any, ReferenceCovariance] = {}
+        self._cache: tuple[Any, dict[Any, Tensor]] = None, {}
 
     @property
     def groups_(self) -> np.ndarray:
@@ -147,9 +148,9 @@ class Alignment(FittedLayer):
     def add_groups(self, X: Any, *, groups: Any = None, group_key: int | str | None = None) -> Self:
         """Measure maps for groups that the fit has not seen, such as the validation subjects.
 
-        No labels are used, and the fit's own maps stay. The new ones last until a new fit, or until
-        their groups are added again, and are not part of the `state_dict`. Trials that have the
-        name of one of the fit's groups, but are very unlike its trials, get a warning.
+        No labels are used, and the fit's own maps stay. The new ones follow a refit in place, last
+        until the next `fit`, and are not part of the `state_dict`. Trials that have the name of one
+        of the fit's groups, but are very unlike its trials, get a warning.
 
         Parameters
         ----------
@@ -169,12 +170,8 @@ class Alignment(FittedLayer):
         with full_precision():
             trials = as_unlabelled_trials(X, self.current.device, groups, group_key)
             self._with_shape(trials.example, self._expected_shape(trials.example))
-            maps = _maps(self, _references(self, trials), target := self.reference_covariance())
-        if not fact(self, "aligns"):
-            maps = _output_map(self, target).expand_as(maps)
-        with torch.inference_mode(False):
-            added = dict(zip(_labels(trials).tolist(), maps.clone(), strict=True))
-        self._added = self._added | added
+            added = dict(zip(_labels(trials).tolist(), _references(self, trials), strict=True))
+        self._added, self._cache = self._added | added, (None, {})
         if fact(self, "aligns"):
             self._warn_if_names_are_reused(added)
         return self
@@ -200,18 +197,20 @@ class Alignment(FittedLayer):
 
     def register_state(self, state: State) -> None:
         super().register_state(state)
-        self._added = {}
+        self._added, self._cache = {}, (None, {})
 
     def _expected_shape(self, X: Any) -> tuple[int, ...]:
         return with_length_of(peek_shape(X)[1:], require_fit(self))
 
-    def _warn_if_names_are_reused(self, added: dict[Any, Tensor]) -> None:
+    def _warn_if_names_are_reused(self, added: Collection[Any]) -> None:
         """The numbers of runs and sessions, unlike those of subjects, recur in other recordings."""
         fitted = dict(zip(self.groups_.tolist(), to_host(self.maps), strict=True))
         unlike = [
             group
-            for group, new in added.items()
-            if group in fitted and _distance(new, fitted[group]) > OTHER_RECORDING
+            for group, new in self._added_maps().items()
+            if group in added
+            and group in fitted
+            and _distance(new, fitted[group]) > OTHER_RECORDING
         ]
         if unlike:
             warnings.warn(
@@ -221,10 +220,20 @@ class Alignment(FittedLayer):
                 stacklevel=3,
             )
 
+    def _added_maps(self) -> dict[Any, Tensor]:
+        """Return the added groups' maps, which lead to the mean covariance of the present fit."""
+        # A refit or a load may fill the same tensors, but it always replaces the facts.
+        if self._added and self._cache[0] is not self._facts:
+            with torch.inference_mode(False), full_precision():
+                maps = _maps(self, [*self._added.values()], target := self.reference_covariance())
+                maps = maps if fact(self, "aligns") else _output_map(self, target).expand_as(maps)
+            self._cache = self._facts, dict(zip(self._added, maps, strict=True))
+        return self._cache[1]
+
     def _maps_of(self, groups: Any, n_trials: int) -> Tensor:
         """Return the (trials, channels, channels) map of each trial's group."""
         present, indices = np.unique(as_groups(groups, n_trials), return_inverse=True)
-        maps = self._added | dict(zip(self.groups_.tolist(), self.maps, strict=True))
+        maps = self._added_maps() | dict(zip(self.groups_.tolist(), self.maps, strict=True))
         if unknown := [group for group in present.tolist() if group not in maps]:
             raise ValueError(
                 f"There is no alignment for the groups {unknown!s:.100}; the fit had "

@@ -138,8 +138,11 @@ def adapt_to_recording(
 def _adapt_module(
     module: Any, known: DataInfo, recording: Recording, has_labels: bool
 ) -> tuple[Any, DataInfo]:
-    """Adapt a `BTTDAModule`, which knows the user's labels, while its `model` has their indices."""
+    """Adapt a `BTTDAModule`, which knows the user's labels, while its layers know its batches'."""
     y = recording.class_indices(known) if has_labels else None
+    supervised = [m for m in _outermost(module.model) if not isinstance(m, UNSUPERVISED)]
+    if y is not None and supervised:  # they are in the same order, whether indices or labels
+        y = supervised[0].classes_[y]
     info = replace(recording.info, event_id=None)
     indexed = replace(recording, y=y, info=info, labels_are_events=False)
     model, used = adapt_to_recording(module.model, indexed, has_labels)
