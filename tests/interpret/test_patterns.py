@@ -6,7 +6,6 @@ import mne
 import numpy as np
 import pytest
 import torch
-from braindecode.models import EEGNet
 from recordings import as_epochs
 from scipy import signal
 from sklearn.exceptions import NotFittedError
@@ -142,6 +141,7 @@ def test_spectra_are_not_in_volts_and_events_go_by_their_names():
 def test_a_braindecode_model_tells_its_channels_and_its_rate():
     data = simulate.erp(40, 8, 64, sfreq=64.0)
     info = mne.create_info(data.ch_names, 64, "eeg")
+    EEGNet = pytest.importorskip("braindecode.models").EEGNet
     model = EEGNet(n_outputs=2, n_times=64, chs_info=info["chs"], sfreq=64)
     expected = decoder_patterns(model, data.X)
     assert (expected.ch_names, expected.sfreq, len(expected.bands)) == (data.ch_names, 64, 4)

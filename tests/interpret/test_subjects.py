@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 import torch
-from braindecode.datasets import BaseConcatDataset, create_from_X_y
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
@@ -81,18 +80,21 @@ def test_what_sets_a_subject_apart_stays_out_of_the_pattern():
 
 
 def test_groups_come_from_loaders_data_modules_and_datasets(model):
+    datasets = pytest.importorskip("braindecode.datasets")
     X, y, groups = cohort([1, 7])
     expected = decoder_patterns(model, X, groups=groups).waveform
     loader = DataLoader(TensorDataset(X, torch.tensor(y), torch.tensor(groups)), 50, shuffle=True)
     data = TrialsDataModule(X, y, groups=groups, return_groups=True)
     data.setup("predict")
-    parts = [create_from_X_y(X[groups == g].numpy(), y[groups == g], False, 48) for g in (1, 7)]
+    parts = [
+        datasets.create_from_X_y(X[groups == g].numpy(), y[groups == g], False, 48) for g in (1, 7)
+    ]
     for group, part in zip((1, 7), parts, strict=True):
         part.set_description({"subject": [group] * N_TRIALS})
     for found in (
         decoder_patterns(model, loader, group_key=2),
         decoder_patterns(model, data.predict_dataloader()),
-        decoder_patterns(model, BaseConcatDataset(parts)),
+        decoder_patterns(model, datasets.BaseConcatDataset(parts)),
     ):
         np.testing.assert_allclose(found.waveform, expected, atol=1e-3)
     with pytest.raises(ValueError, match="takes group_key"):
