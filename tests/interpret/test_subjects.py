@@ -16,7 +16,6 @@ from torch_bttda import (
     simulate,
 )
 from torch_bttda.interpret import class_contrasts, decoder_patterns
-from torch_bttda.lightning import TrialsDataModule
 
 N_TRIALS = 80
 
@@ -81,10 +80,11 @@ def test_what_sets_a_subject_apart_stays_out_of_the_pattern():
 
 def test_groups_come_from_loaders_data_modules_and_datasets(model):
     datasets = pytest.importorskip("braindecode.datasets")
+    lightning = pytest.importorskip("torch_bttda.lightning")
     X, y, groups = cohort([1, 7])
     expected = decoder_patterns(model, X, groups=groups).waveform
     loader = DataLoader(TensorDataset(X, torch.tensor(y), torch.tensor(groups)), 50, shuffle=True)
-    data = TrialsDataModule(X, y, groups=groups, return_groups=True)
+    data = lightning.TrialsDataModule(X, y, groups=groups, return_groups=True)
     data.setup("predict")
     parts = [
         datasets.create_from_X_y(X[groups == g].numpy(), y[groups == g], False, 48) for g in (1, 7)
