@@ -9,12 +9,12 @@ import scipy.signal
 import torch
 from lazy_device import start_lazy_backend
 from mne.time_frequency import morlet, tfr_array_morlet
+from sizes import Largest
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from torch import nn
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_bttda import (
     BTTDAClassifier,
@@ -149,14 +149,6 @@ def test_gradients():
 
 
 def test_chunks_change_neither_values_nor_gradients_and_bound_the_memory():
-    class Largest(TorchDispatchMode):
-        size = 0
-
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            self.size = max(self.size, result.numel() if torch.is_tensor(result) else 0)
-            return result
-
     module, X = Morlet(512), noise(60, 4, 1024).requires_grad_()
     with torch.no_grad(), Largest() as largest:
         expected = module(X)

@@ -9,6 +9,7 @@ import pytest
 import safetensors.torch
 import torch
 from processes import run_in_new_process
+from sizes import Largest
 from sklearn.exceptions import NotFittedError
 from torch import nn
 from torch.optim import swa_utils
@@ -269,3 +270,12 @@ def test_sources_take_trials_of_any_length():
     for wrong in (X[:, :5], X.mT, X[0]):
         with pytest.raises(ValueError, match="fitted on trials of shape"):
             layer(wrong)
+
+
+def test_many_features_of_many_trials_need_no_tensor_much_larger_than_the_trials():
+    X = torch.randn(400, 16, 12, 6, generator=torch.Generator().manual_seed(0)).double()
+    layer = BTTDALayer(4, ranks=(1, 4, 4)).fit(X, torch.arange(400) % 2)
+    with Largest() as largest:
+        features = layer(X)
+    assert largest.size <= 4 * X.numel()
+    torch.testing.assert_close(features, torch.cat([layer(few) for few in X.split(8)]))

@@ -12,11 +12,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_bttda.data.devices import for_solver, split
+from torch_bttda.data.devices import HOST_CHUNK, for_solver, split
 
 Factors = Sequence[Tensor]
 # The overhead of the torch calls that deflate by one block, as a number of multiplications.
 CALL_OVERHEAD = 2**19
+# Deflating takes less time and memory than a product that is so many times as large as the trials.
+MAX_COPIES = 4
 # A component with less than this share of the largest variance is rounding error.
 NULL = 1e-10
 # Matrix products are fastest on rows in multiples of this, which all usual register blocks divide.
@@ -193,6 +195,9 @@ class FeatureIndex(NamedTuple):
     def pays_for(self, X: Tensor, n_blocks: int) -> bool:
         """Whether `features_at_once`, at one pass over `X` per feature, beats deflation."""
         n_features = len(self.is_earlier)
+        # Its first product has an entry for each feature in place of the last mode.
+        if n_features * X.numel() > X.shape[-1] * max(MAX_COPIES * X.numel(), HOST_CHUNK):
+            return False
         cost = n_features * (X.numel() + n_features * sum(X.shape[1:]))
         # Deflating takes some four passes per block, each as slow as eight multiplications.
         return cost <= n_blocks * (32 * X.numel() + CALL_OVERHEAD)

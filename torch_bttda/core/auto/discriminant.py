@@ -1,13 +1,13 @@
 """The linear discriminant under the fitted prior."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
 import torch
 from torch import Tensor
 
-from torch_bttda.core.auto.folds import joined
+from torch_bttda.core.auto.folds import LocatedChunk, joined
 from torch_bttda.core.auto.noise import WhitenedTrials
 from torch_bttda.core.auto.prior import Prior, fit_prior
 from torch_bttda.core.batch import contract
@@ -121,18 +121,18 @@ def _within_class_covariance(
     means = trials.like(means)
     left_out = torch.arange(len(top))[:, None] - 1
 
-    def terms() -> Iterator[list[Tensor]]:
-        for chunk in data.locator.read(joined(trials)):
-            projected, scatters = mode_product(chunk.X - origin, by_mode[first], first + 1), []
-            weights = chunk.sample_weights * data.robust_weights[chunk.indices]
-            roots = trials.like((weights * (chunk.folds != left_out)).sqrt())
-            classes = chunk.classes.to(origin.device)
-            for b, (start, stop) in enumerate(pairwise(edges)):
-                part = projected.narrow(first + 1, start, stop - start)
-                G = multiply(part, filters[b], skip=[first], start=1).flatten(1)
-                G = G.index_select(1, positions[b])
-                scatters.append(gram((G - means[b].index_select(0, classes)).T * roots[b]))
-            yield scatters
+    def scatters_of(chunk: LocatedChunk) -> list[Tensor]:
+        projected, scatters = mode_product(chunk.X - origin, by_mode[first], first + 1), []
+        weights = chunk.sample_weights * data.robust_weights[chunk.indices]
+        roots = trials.like((weights * (chunk.folds != left_out)).sqrt())
+        classes = chunk.classes.to(origin.device)
+        for b, (start, stop) in enumerate(pairwise(edges)):
+            part = projected.narrow(first + 1, start, stop - start)
+            G = multiply(part, filters[b], skip=[first], start=1).flatten(1)
+            G = G.index_select(1, positions[b])
+            scatters.append(gram((G - means[b].index_select(0, classes)).T * roots[b]))
+        return scatters
 
+    scatters = trials.total(map(scatters_of, data.locator.read(joined(trials))))
     counts = _with_each_fold_left_out(data.counts).sum(1)
-    return torch.stack(trials.total(terms())).cpu() * reciprocal(counts)[:, None, None]
+    return torch.stack(scatters).cpu() * reciprocal(counts)[:, None, None]
